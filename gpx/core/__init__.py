@@ -1,0 +1,1 @@
+"""Kernels, linear algebra and the plumbing that every layer above shares."""

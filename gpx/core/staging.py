@@ -1,0 +1,83 @@
+"""Ahead-of-time compilation, and a clock that stands still while it happens."""
+
+import collections
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+_MOST_PROGRAMS = 128
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.compile_seconds = 0.0
+        self.compiling = False
+        self.programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+
+
+_state = _ThreadState()
+
+
+def now() -> float:
+    """Seconds on a clock that leaves out compilation."""
+    return time.perf_counter() - _state.compile_seconds
+
+
+def compile_seconds() -> float:
+    """The total that `now` has left out."""
+    return _state.compile_seconds
+
+
+def is_compiling() -> bool:
+    return _state.compiling
+
+
+@contextlib.contextmanager
+def _clock_stopped() -> Iterator[None]:
+    start, _state.compiling = time.perf_counter(), True
+    try:
+        yield
+    finally:
+        _state.compile_seconds += time.perf_counter() - start
+        _state.compiling = False
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The executable for these argument shapes, compiled at most once."""
+    leaves, structure = jax.tree.flatten(arguments)
+    key = (function, structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value)
+    programs = _state.programs
+    if key not in programs:
+        jax.block_until_ready(leaves)  # no real work may run on a stopped clock
+        with _clock_stopped():
+            programs[key] = jax.jit(function).lower(*arguments).compile()
+        if len(programs) > _MOST_PROGRAMS:
+            programs.popitem(last=False)
+    programs.move_to_end(key)
+    return programs[key]
+
+
+def run(function: Callable[..., T], *arguments: Any) -> T:
+    """function(*arguments), compiled off the clock unless it is `on_host`, and waited for."""
+    if not getattr(function, "on_host", False):
+        function = compiled(function, *arguments)
+    return jax.block_until_ready(function(*arguments))
+
+
+def timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    """As `run`, with the seconds that it took."""
+    jax.block_until_ready(arguments)
+    start = now()
+    result = run(function, *arguments)
+    return result, now() - start
+
+
+def on_host(function: Callable[..., T]) -> Callable[..., T]:
+    """Marks a phase that is ordinary Python, with NumPy or SciPy inside, and must not be jitted."""
+    function.on_host = True  # type: ignore[attr-defined]
+    return function

@@ -1,0 +1,32 @@
+"""The records that every method shares."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from jaxtyping import Array, Float
+
+Scalar: TypeAlias = Float[Array, ""]
+
+
+class Params(NamedTuple):
+    """Hyperparameters, as natural logarithms. A scalar lengthscale is isotropic."""
+
+    log_lengthscale: Float[Array, "*D"]
+    log_signal_std: Scalar
+    log_noise_std: Scalar
+
+
+class Prediction(NamedTuple):
+    """The latent function's mean and variance. An observation adds `noise_variance`.
+
+    `noise_variance` is a scalar, or has one value a point where clusters learn their own noise.
+    """
+
+    mean: Float[Array, " t"]
+    variance: Float[Array, " t"]
+    noise_variance: Float[Array, "*t"]
+
+
+Kernel: TypeAlias = Callable[
+    [Params, Float[Array, "a D"], Float[Array, "b D"]], Float[Array, "a b"]
+]

@@ -1,0 +1,1 @@
+"""Sweeps, metrics, benchmarks, plots and reports."""

@@ -1,0 +1,160 @@
+"""One cell of a sweep: what identifies it, how it is run, and the record it leaves."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import types
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpx.core import kernels, staging
+from gpx.core.types import Params
+from gpx.data.dataset import Dataset
+from gpx.evaluation import metrics
+from gpx.evaluation.results import Record
+from gpx.methods import BY_NAME, Method, Settings
+from gpx.models import fitting, prediction
+
+MEASURES = ("smse", "msll", "coverage_95", "select_s", "learn_s", "train_s", "test_s", "compile_s")
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _code_of(function: Any) -> Any:
+    """Enough of a user's function to notice that it was edited between two runs of a sweep."""
+    code = function if isinstance(function, types.CodeType) else getattr(function, "__code__", None)
+    if code is None:
+        return type(function).__name__
+    cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    constants = [*code.co_consts, *(getattr(function, "__defaults__", None) or ()), *cells]
+    plain = [repr(each) for each in constants if isinstance(each, int | float | str)]
+    inner = [_code_of(each) for each in constants if isinstance(each, types.CodeType)]
+    return [code.co_code.hex(), code.co_names, plain, inner]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    method: Method
+    settings: Settings
+    params: Params | None
+    run: int
+
+    @property
+    def options(self) -> Record:
+        """The settings that are not at their default, so that new options leave old cells valid."""
+        values = {name: getattr(self.settings, name) for name in fitting.OPTIONS}
+        options = {k: v for k, v in values.items() if v != fitting.OPTIONS[k] and k != "budget_s"}
+        if kernel := options.get("kernel"):
+            own = not isinstance(kernel, kernels.Stationary)
+            options["kernel"] = kernels.name_of(kernel) + (
+                f"@{digest(_code_of(kernel))[:6]}" if own else ""
+            )
+        if self.params is not None:
+            options["params"] = [np.asarray(field, float).tolist() for field in self.params]
+        if BY_NAME.get(self.method.name) is not self.method:
+            phases = [
+                f for f in self.method[1:5] if not getattr(f, "__module__", "").startswith("gpx.")
+            ]
+            options["code"] = digest(list(map(_code_of, phases)))[:6]
+        return options
+
+    @property
+    def series(self) -> str:
+        return digest([self.method.name, self.options])
+
+    @property
+    def size(self) -> float:
+        return self.settings.budget_s or self.settings.m
+
+    def identity(self, data_name: str) -> str:
+        return digest([data_name, self.series, self.size, self.run])
+
+
+def listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+
+
+def plan(
+    methods: Sequence[Method], m: Any, n: int, runs: int, params: Params | None, options: Record
+) -> Iterator[Cell]:
+    """Each method with each combination of the options it reads, by rising size."""
+    fitting.require_known(options)
+    for name, values in options.items():
+        if not listed(values):
+            raise ValueError(f"Option {name} has no values. Give one, or leave it out.")
+        if not any(method.reads(name) for method in methods):
+            for value in listed(values):  # raises, naming the methods that do read it
+                fitting.settings_for(methods[0], None, n, {name: value})
+    for method in methods:
+        read = {name: listed(values) for name, values in options.items() if method.reads(name)}
+        sizes = listed(method.sizes or [None] if m is None else m)
+        combinations = itertools.product(itertools.product(*read.values()), sizes)
+        every = dict.fromkeys(
+            fitting.settings_for(method, size, n, dict(zip(read, values, strict=True)))
+            for values, size in combinations
+        )
+        for settings in sorted(every, key=lambda each: each.budget_s or each.m):
+            yield from (Cell(method, settings, params, run) for run in range(runs))
+
+
+def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
+    compiled_before = staging.compile_seconds()
+    options = {name: getattr(cell.settings, name) for name in fitting.OPTIONS}
+    model = fitting.fit(
+        data.x_train,
+        data.y_train,
+        cell.method,
+        cell.settings.m,
+        seed,
+        params=cell.params,
+        **options,
+        **fit_options,
+    )
+    (mean, latent, noise), test_s = prediction.timed_prediction(model, data.x_test)
+    separate = np.ndim(model.params.log_noise_std) > 0
+    learned = (np.median(field, 0) if separate else field for field in model.params)
+    return {
+        "status": "ok",
+        "smse": float(metrics.smse(data.y_test, mean, data.y_train)),
+        "msll": float(metrics.msll(data.y_test, mean, latent + noise, data.y_train)),
+        "coverage_95": float(np.mean((data.y_test - mean) ** 2 <= 1.959964**2 * (latent + noise))),
+        **model.seconds,
+        "test_s": test_s,
+        "compile_s": staging.compile_seconds() - compiled_before,
+        **{
+            name: np.round(field, 6).tolist()
+            for name, field in zip(Params._fields, learned, strict=True)
+        },
+        "evaluations": model.evaluations,
+        "stop_reason": model.stop_reason,
+        "jitter": model.jitter,
+        **getattr(model._posterior, "recorded", {}),
+    }
+
+
+def run(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
+    """The cell's outcome. A failure is recorded with its reason, not raised."""
+    record = {
+        "method": cell.method.name,
+        "options": cell.options,
+        "m": cell.settings.m,
+        "budget_s": cell.settings.budget_s,
+        "run": cell.run,
+    }
+    # Every method gets the same seed in a run, so SoD and Hybrid share their subset.
+    run_seed = int(np.random.SeedSequence([seed, cell.run]).generate_state(1)[0])
+    try:
+        return record | _measure(cell, data, run_seed, fit_options) | {"run_seed": run_seed}
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}"[:1000]
+        return record | {
+            "status": "failed",
+            "error": reason,
+            **dict.fromkeys(MEASURES),
+            "run_seed": run_seed,
+        }

@@ -1,0 +1,102 @@
+"""The results file: one JSON record a line, safe against kills, full disks and shared writers."""
+
+import json
+import os
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import filelock
+import jax
+
+from gpx.version import __version__
+
+FORMAT_VERSION = 1
+FILE_NAME = "results.jsonl"
+Record: TypeAlias = dict[str, Any]
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.is_file() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor() or platform.machine())
+
+
+def environment(devices: int = 1) -> Record:
+    """What timings depend on. It holds no host or user name, so results can be published."""
+    device = jax.local_devices()[0]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    kind = f"{_processor()}, {cores} cores" if device.platform == "cpu" else device.device_kind
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
+    return {
+        "device": f"{device.platform}: {kind}" + (f", as {devices} devices" if devices > 1 else ""),
+        "versions": {"gpx": __version__, "python": platform.python_version(), **versions},
+    }
+
+
+def _parsed(line: bytes) -> Record | None:
+    try:
+        record = json.loads(line)
+    except ValueError:
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def read(path: Path) -> list[Record]:
+    """Every whole record. A half-written last line is passed over; other damage is an error."""
+    lines = path.read_bytes().rstrip().splitlines() if path.exists() else []
+    records = []
+    for number, line in enumerate(lines, 1):
+        record = _parsed(line)
+        if not line.strip() or (record is None and number == len(lines) and line.startswith(b"{")):
+            continue
+        if (
+            record is None
+            or not isinstance(record.get("format_version"), int)
+            or "cell" not in record
+        ):
+            raise ValueError(
+                f"Line {number} of {path} is not a gpx result. Delete that line, and a sweep will "
+                "run its cell again."
+            )
+        if record["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {record['format_version']}, but this gpx reads up to "
+                f"{FORMAT_VERSION}. Upgrade gpx."
+            )
+        records.append(record)
+    return records
+
+
+def read_all(folders: Iterable[str | os.PathLike[str]]) -> list[Record]:
+    """The records of several folders or files. A cell that was copied between them counts once."""
+    merged: dict[str, Record] = {}
+    for folder in map(Path, folders):
+        path = folder if folder.is_file() else folder / FILE_NAME
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"There is no {FILE_NAME} in {folder}. Name a folder that a sweep wrote."
+            )
+        merged |= {json.dumps(record, sort_keys=True): record for record in read(path)}
+    return list(merged.values())
+
+
+def append(path: Path, record: Record) -> None:
+    """Adds the record and waits for the disk, unless another writer has added its cell first."""
+    line = json.dumps(record, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+    with filelock.FileLock(path.with_name(".lock")), open(path, "a+b") as file:
+        if any(earlier["cell"] == record["cell"] for earlier in read(path)):
+            return
+        file.seek(0)
+        content = file.read()
+        last_line = content.rstrip().rpartition(b"\n")[2]
+        if last_line and _parsed(last_line) is None:
+            file.truncate(len(content.rstrip()) - len(last_line))
+        elif content and not content.endswith(b"\n"):
+            line = b"\n" + line
+        file.write(line)
+        file.flush()
+        os.fsync(file.fileno())

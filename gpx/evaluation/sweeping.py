@@ -1,0 +1,175 @@
+"""gpx.sweep: every method at every size, several times, resumable."""
+
+import dataclasses
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import tqdm
+
+from gpx import methods as known_methods
+from gpx.core.types import Params
+from gpx.data import dataset as datasets
+from gpx.data.dataset import Dataset
+from gpx.data.named import load_dataset
+from gpx.evaluation import cells, metrics, results
+from gpx.evaluation.results import Record
+from gpx.methods import Method
+from gpx.methods.record import whole_number
+from gpx.models import arrays, fitting
+
+PAPER_METHODS = ("sod", "fitc", "hybrid", "local")
+
+
+def _checked(data: Dataset | str) -> Dataset:
+    if isinstance(data, str):
+        data = load_dataset(data)
+    if not isinstance(data, Dataset):
+        raise ValueError(
+            "data must be a name or gpx.Dataset(name, x_train, y_train, x_test, y_test)."
+        )
+    x = arrays.inputs(data.x_train, "x_train")
+    x_test = arrays.queries(data.x_test, x.shape[1], arrays.column_names(data.x_train))
+    y, y_test = (
+        arrays.targets(data.y_train, len(x), "y_train"),
+        arrays.targets(data.y_test, len(x_test), "y_test"),
+    )
+    if not len(y) or not len(y_test):
+        raise ValueError(
+            f"A sweep needs training and test rows, but has {len(y)} and {len(y_test)}."
+        )
+    metrics.smse(y_test, y_test, y)  # these raise now if no cell could be scored
+    metrics.msll(y_test, y_test, 1.0, y)
+    return dataclasses.replace(data, x_train=x, y_train=y, x_test=x_test, y_test=y_test)
+
+
+def _require_same_sweep(earlier: list[Record], shared: Record, path: Path) -> None:
+    labels = {"data_fingerprint": "data", "seed": "seed", "dtype": "dtype"}
+    for record in (each for each in earlier if each["dataset"] == shared["dataset"]):
+        for field, label in labels.items():
+            if record[field] != shared[field]:
+                raise ValueError(
+                    f"{path} holds results on {shared['dataset']} with different {label} "
+                    f"({record[field]}, now {shared[field]}). Use another output folder."
+                )
+
+
+def cell_seconds(record: Record) -> float:
+    return sum(record[phase] or 0 for phase in ("select_s", "learn_s", "train_s", "test_s"))
+
+
+def _one_line(record: Record) -> str:
+    size = f"budget {record['budget_s']:g} s" if record["budget_s"] else f"m={record['m']}"
+    head = f"{record['dataset']} {record['method']} {size} run {record['run']}"
+    if record["status"] != "ok":
+        return f"{head} failed: {record['error']}"
+    return f"{head}: SMSE {record['smse']:.4g}, MSLL {record['msll']:.3f}, {cell_seconds(record):.3g} s"
+
+
+def _overlap_handled(data: Dataset, drop: bool, say: Callable[[str], None]) -> tuple[Dataset, int]:
+    """The data to use, and how many of its test inputs occur in its training set."""
+    same_inputs, same_rows = datasets.overlap(data)
+    if not same_inputs:
+        return data, 0
+    found = f"{same_inputs:,} test rows also occur in the training inputs ({same_rows:,} with the same target)."
+    if not drop:
+        say(f"{found} --drop_overlap drops them from training.")
+        return data, same_inputs
+    kept = datasets.without_overlap(data)
+    say(f"{found} Dropped {len(data.y_train) - len(kept.y_train):,} training rows.")
+    return kept, 0
+
+
+def sweep(
+    data: Dataset | str,
+    methods: Sequence[str | Method] | str = PAPER_METHODS,
+    m: Sequence[int] | int | None = None,
+    *,
+    runs: int = 5,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    params: Params | None = None,
+    dtype: Any = "float64",
+    max_cell_seconds: float | None = None,
+    drop_overlap: bool = False,
+    shard: tuple[int, int] = (0, 1),
+    progress: bool = True,
+    **options: Any,
+) -> list[Record]:
+    """Fits and scores each method at each m, and returns one record for each cell.
+
+    Args:
+      data: a data set's name, or a `gpx.Dataset`.
+      m: the sizes to try; by default each method's range in the paper.
+      out: a folder. Cells already in its results.jsonl are not run again; new ones are appended.
+      max_cell_seconds: once a cell takes longer, compilation aside, larger m are skipped.
+      drop_overlap: drop training rows whose inputs occur in the test set.
+      shard: (i, k) runs every k-th cell from the i-th, counting from 0.
+      **options: options of `gpx.fit`. A list sweeps over its values. Each method gets those it reads.
+    """
+    runs, seed = whole_number("runs", runs, 1), whole_number("seed", seed, 0)
+    if not 0 <= shard[0] < shard[1]:
+        raise ValueError(f"Shard {shard[0]}/{shard[1]} does not exist. Shard i/k needs 0 <= i < k.")
+    if max_cell_seconds is not None and not max_cell_seconds > 0:
+        raise ValueError(f"max_cell_seconds must be positive, but is {max_cell_seconds}.")
+    if options.get("fixed") and params is None:
+        raise ValueError("fixed=True needs the values to keep. Pass them as params.")
+    given = [methods] if isinstance(methods, str | Method) else methods
+    chosen = list(dict.fromkeys(map(known_methods.resolve, given)))
+    if not chosen or len({method.name for method in chosen}) < len(chosen):
+        raise ValueError("A sweep needs at least one method, and a different name for each.")
+
+    def say(text: str) -> None:
+        if progress:
+            tqdm.tqdm.write(text, sys.stderr)
+
+    data, overlap = _overlap_handled(_checked(data), drop_overlap, say)
+    n = len(data.y_train)
+    planned = list(cells.plan(chosen, m, n, runs, params, options))[shard[0] :: shard[1]]
+    if m is not None and any(size > n for size in cells.listed(m)):
+        say(f"There are {n:,} training rows, so m = {n} is used for any larger m.")
+    fit_options = {"dtype": fitting.checked_dtype(dtype)}
+    shared = {
+        "dataset": data.name,
+        "data_fingerprint": datasets.fingerprint(data),
+        "data_note": data.note,
+        "n_train": n,
+        "n_test": len(data.y_test),
+        "n_overlap": overlap,
+        "seed": seed,
+        "dtype": fit_options["dtype"],
+        **results.environment(),
+        "format_version": results.FORMAT_VERSION,
+    }
+    path, done = None if out is None else Path(out) / results.FILE_NAME, {}
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        earlier = results.read(path)
+        _require_same_sweep(earlier, shared, path)
+        done = {record["cell"]: record for record in earlier}
+
+    records, too_slow_at = [], {}
+    for cell in tqdm.tqdm(planned, unit="cell", leave=False, disable=None if progress else True):
+        identity = cell.identity(data.name)
+        record = done.get(identity)
+        if record is None:
+            if cell.size > too_slow_at.get(cell.series, cell.size):
+                say(
+                    f"{cell.method.name} m={cell.size:g} run {cell.run} skipped: past max_cell_seconds"
+                )
+                continue
+            record = {
+                "dataset": data.name,
+                **cells.run(cell, data, seed, fit_options),
+                **shared,
+                "cell": identity,
+            }
+            if path:
+                results.append(path, record)
+            say(f"[{len(records) + 1}/{len(planned)}] {_one_line(record)}")
+        records.append(record)
+        if max_cell_seconds is not None and cell_seconds(record) > max_cell_seconds:
+            too_slow_at.setdefault(cell.series, cell.size)
+    return records

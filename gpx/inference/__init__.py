@@ -1,0 +1,1 @@
+"""Likelihoods, posteriors and predictions of each approximation, as pure functions."""

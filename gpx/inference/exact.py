@@ -1,0 +1,55 @@
+"""The exact Gaussian process (Rasmussen & Williams 2006, chapter 2).
+
+>>> import jax.numpy as jnp, gpx
+>>> x = jnp.linspace(0, 3, 20)[:, None]
+>>> posterior = gpx.exact.train(gpx.Params(0.0, 0.0, -3.0), x, jnp.sin(x[:, 0]))
+>>> round(float(gpx.exact.predict(posterior, jnp.array([[1.5]])).mean[0]), 1)
+1.0
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gpx.core import checks, jitter
+from gpx.core.kernels import se_ard
+from gpx.core.types import Kernel, Params, Scalar
+from gpx.inference import dense, objective
+from gpx.inference.posterior import Posterior, predict
+
+__all__ = ["log_marginal_likelihood", "predict", "train"]
+
+
+def log_marginal_likelihood(
+    params: Params, x: Float[Array, "n D"], y: Float[Array, " n"], kernel: Kernel = se_ard
+) -> Scalar:
+    """log N(y | 0, K + noise I), in O(n^3) time and O(n^2) memory."""
+    return _log_marginal_likelihood(kernel, *checks.inputs(params, kernel, x=x, y=y))
+
+
+def train(
+    params: Params, x: Float[Array, "n D"], y: Float[Array, " n"], kernel: Kernel = se_ard
+) -> Posterior:
+    """Everything that prediction needs. The posterior's `jitter` is 0 unless some was needed."""
+    return _train(kernel, *checks.inputs(params, kernel, x=x, y=y))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_marginal_likelihood(kernel: Kernel, params: Params, x: Array, y: Array) -> Scalar:
+    def value_and_gradient(amount: Scalar, params: Params, x: Array, y: Array) -> tuple:
+        block = dense.Block(kernel, amount, params, x, y, jnp.ones(len(x), bool))
+        return block.value(), block.gradient()
+
+    return objective.evaluate(value_and_gradient, params, x, y)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _train(kernel: Kernel, params: Params, x: Array, y: Array) -> Posterior:
+    def attempt(amount: Scalar, params: Params, x: Array, y: Array) -> tuple[Array, Array]:
+        block = dense.Block(kernel, amount, params, x, y, jnp.ones(len(x), bool))
+        return block.weights(), block.root()
+
+    (weights, root), amount = jitter.escalate(attempt, params, x, y)
+    return Posterior(params, x, weights, root, amount, kernel)

@@ -1,0 +1,43 @@
+"""The Fully Independent Training Conditional (Snelson & Ghahramani 2006).
+
+The prior covariance becomes Q + diag(K - Q), with Q = Kfu inv(Kuu) Kuf.
+
+>>> import jax.numpy as jnp, gpx
+>>> x = jnp.linspace(0, 3, 200)[:, None]
+>>> posterior = gpx.fitc.train(gpx.Params(0.0, 0.0, -3.0), x, jnp.sin(x[:, 0]), x[::40])
+>>> round(float(gpx.fitc.predict(posterior, jnp.array([[1.5]])).mean[0]), 1)
+1.0
+"""
+
+from jaxtyping import Array, Float
+
+from gpx.core.kernels import se_ard
+from gpx.core.types import Kernel, Params, Scalar
+from gpx.inference import inducing as streamed
+from gpx.inference.posterior import Posterior, predict
+
+__all__ = ["log_marginal_likelihood", "predict", "train"]
+
+
+def log_marginal_likelihood(
+    params: Params,
+    x: Float[Array, "n D"],
+    y: Float[Array, " n"],
+    inducing: Float[Array, "m D"],
+    kernel: Kernel = se_ard,
+) -> Scalar:
+    """log N(y | 0, Q + diag(K - Q) + noise I), in O(m^2 n) time and O(m^2) working memory."""
+    return streamed.Variant(kernel, variational=False).log_marginal_likelihood(
+        params, x, y, inducing
+    )
+
+
+def train(
+    params: Params,
+    x: Float[Array, "n D"],
+    y: Float[Array, " n"],
+    inducing: Float[Array, "m D"],
+    kernel: Kernel = se_ard,
+) -> Posterior:
+    """A posterior of the same form and test cost as an exact GP's on m points."""
+    return streamed.Variant(kernel, variational=False).train(params, x, y, inducing)

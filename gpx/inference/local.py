@@ -1,0 +1,186 @@
+"""Local GPR (Chalupka, Williams & Murray 2013, section 1.3): an exact GP in each cluster.
+
+Hyperparameters are joint, or separate when every field of `params` has a leading cluster axis.
+
+>>> import jax, jax.numpy as jnp, gpx
+>>> x = jnp.linspace(0, 3, 200)[:, None]
+>>> clusters = gpx.local.partition(jax.random.key(0), x, jnp.sin(x[:, 0]), 50)
+>>> posterior = gpx.local.train(gpx.Params(0.0, 0.0, -3.0), clusters)
+>>> round(float(gpx.local.predict(posterior, jnp.array([[1.5]])).mean[0]), 1)
+1.0
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gpx.core import blocks, checks, jitter, linalg, tuning
+from gpx.core.kernels import se_ard
+from gpx.core.types import Kernel, Params, Prediction, Scalar
+from gpx.inference import dense, objective
+from gpx.inference.posterior import moments
+from gpx.selection import rpc
+
+__all__ = ["log_marginal_likelihood", "partition", "predict", "train"]
+
+
+class Clusters(NamedTuple):
+    """Clusters padded to one size. `tree.assign(x)` gives the cluster of each row of x."""
+
+    x: Float[Array, "clusters size D"]
+    y: Float[Array, "clusters size"]
+    mask: Bool[Array, "clusters size"]
+    tree: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LocalPosterior:
+    params: Params
+    clusters: Clusters
+    weights: Float[Array, "clusters size"]
+    roots: Float[Array, "clusters size size"]
+    jitter: Scalar
+    kernel: Kernel = dataclasses.field(metadata={"static": True})
+
+
+def partition(key: PRNGKeyArray, x: Float[Array, "n D"], y: Float[Array, " n"], m: int) -> Clusters:
+    """Clusters of at most m points by recursive projection. Under jit, m must be static."""
+    if m < 1:
+        raise ValueError(f"m is the largest cluster size and must be at least 1, but is {m}.")
+    x, y = checks.data(x=x, y=y)
+    rows, mask, tree = rpc.split(key, x, m)
+    return Clusters(x[rows], jnp.where(mask, y[rows], 0), mask, tree)
+
+
+def log_marginal_likelihood(params: Params, clusters: Clusters, kernel: Kernel = se_ard) -> Scalar:
+    """The sum of the clusters' exact log marginal likelihoods, in O(m^2 n) time."""
+    return _log_marginal_likelihood(kernel, _checked(params, clusters, kernel), *clusters[:3])
+
+
+def train(params: Params, clusters: Clusters, kernel: Kernel = se_ard) -> LocalPosterior:
+    """Every cluster's posterior, in O(m n) memory."""
+    return _train(kernel, _checked(params, clusters, kernel), clusters)
+
+
+def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
+    """Each point's prediction from the one cluster that the tree routes it to."""
+    return _predict(posterior, checks.queries(x_test, posterior.clusters.x))
+
+
+def _is_separate(params: Params) -> bool:
+    return jnp.ndim(params.log_noise_std) == 1
+
+
+def params_of(params: Params, cluster: Int[Array, "..."]) -> Params:
+    return jax.tree.map(lambda a: a[cluster], params) if _is_separate(params) else params
+
+
+def _checked(params: Params, clusters: Clusters, kernel: Kernel) -> Params:
+    params = checks.params_like(params, clusters.x)
+    count = len(clusters.x)
+    if _is_separate(params) and any(a.shape[:1] != (count,) for a in jax.tree.leaves(params)):
+        raise ValueError(f"Separate hyperparameters need a leading axis of {count}, one a cluster.")
+    checks.inputs(params_of(params, jnp.array(0)), kernel, x=clusters.x[0])
+    return params
+
+
+def batch_size(x: Float[Array, "clusters size D"]) -> int:
+    _, size, dimensions = x.shape
+    return tuning.batch_size(size * (size + dimensions))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_marginal_likelihood(
+    kernel: Kernel, params: Params, x: Array, y: Array, mask: Array
+) -> Scalar:
+    separate = _is_separate(params)
+
+    def value_and_gradient(
+        amount: Scalar, params: Params, x: Array, y: Array, mask: Array
+    ) -> tuple:
+        def one(cluster: Array, *data: Array) -> tuple[Any, Any]:
+            block = dense.Block(kernel, amount, params_of(params, cluster), *data)
+            by_params, *by_data = block.gradient()
+            joint, own = ((), by_params) if separate else (by_params, ())
+            return (block.value(), joint), (own, *by_data)
+
+        items = (jnp.arange(len(x)), x, y, mask)
+        (value, joint), (own, *by_data) = blocks.stream_items(one, items, batch_size(x))
+        return value, (own if separate else joint, *by_data)
+
+    return objective.evaluate(value_and_gradient, params, x, y, mask)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _train(kernel: Kernel, params: Params, clusters: Clusters) -> LocalPosterior:
+    def attempt(amount: Scalar, params: Params, x: Array, y: Array, mask: Array) -> tuple:
+        def one(cluster: Array, *data: Array) -> tuple[Array, Array]:
+            block = dense.Block(kernel, amount, params_of(params, cluster), *data)
+            return block.weights(), block.root()
+
+        return blocks.map_items(one, (jnp.arange(len(x)), x, y, mask), batch_size(x))
+
+    (weights, roots), amount = jitter.escalate(attempt, params, *clusters[:3])
+    return LocalPosterior(params, clusters, weights, roots, amount, kernel)
+
+
+def cluster_moments(
+    posterior: LocalPosterior, cluster: Int[Array, ""], x_test: Float[Array, "t D"]
+) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
+    """One cluster's mean and latent variance."""
+    kernel, params = posterior.kernel, params_of(posterior.params, cluster)
+    cross = kernel(params, posterior.clusters.x[cluster], x_test)
+    cross *= linalg.indicator(posterior.clusters.mask[cluster], cross)[:, None]
+    root = linalg.Triangular(posterior.roots[cluster])
+    return moments(kernel, params, cross, posterior.weights[cluster], root, x_test)
+
+
+def _pack(owner: Int[Array, " t"], count: int, size: int) -> tuple[Array, Array]:
+    """Packs points into groups of `size` that share a cluster.
+
+    Gives each point's slot and each group's cluster, which is `count` for an empty group. Points
+    whose owner is `count` get no slot.
+    """
+    total = len(owner)
+
+    def next_place(seen: Array, cluster: Array) -> tuple[Array, Array]:
+        return seen.at[cluster].add(1), seen[cluster]
+
+    seen, place = lax.scan(next_place, jnp.zeros(count + 1, int), owner)
+    ends = jnp.cumsum(-(-seen[:count] // size))
+    groups = total // size + min(count, total)
+    starts = jnp.concatenate([jnp.zeros(1, int), ends[:-1], jnp.array([groups])])
+    return starts[owner] * size + place, jnp.searchsorted(ends, jnp.arange(groups), side="right")
+
+
+@jax.jit
+def _predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
+    count, size, dimensions = posterior.clusters.x.shape
+    owner = posterior.clusters.tree.assign(x_test)
+    noise = jnp.exp(2 * params_of(posterior.params, owner).log_noise_std)
+    if not len(x_test):
+        return Prediction(x_test[:, 0], x_test[:, 0], noise)
+    # Groups turn one small product for each point into a matrix product for each cluster.
+    group = min(max(len(x_test) // (2 * count), 1), 256)
+    slot, cluster = _pack(owner, count, group)
+    rows = jnp.zeros(len(cluster) * group, int).at[slot].set(jnp.arange(len(slot)), mode="drop")
+
+    def batch(groups: tuple[Array, Array]) -> tuple[Array, Array]:
+        cluster, rows = groups
+        each = blocks.batched(functools.partial(cluster_moments, posterior))
+        return lax.cond(
+            cluster[0] < count,
+            lambda: each(jnp.minimum(cluster, count - 1), x_test[rows]),
+            lambda: (jnp.zeros(rows.shape, x_test.dtype),) * 2,
+        )
+
+    most = tuning.batch_size(size * (size + group + dimensions))
+    packed = blocks.map_blocks(batch, (cluster, rows.reshape(-1, group)), most)
+    mean, variance = (a.ravel().at[slot].get(mode="fill", fill_value=0) for a in packed)
+    return Prediction(mean, variance, noise)

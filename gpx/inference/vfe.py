@@ -1,0 +1,41 @@
+"""Titsias's (2009) collapsed variational bound, also known as SGPR.
+
+>>> import jax.numpy as jnp, gpx
+>>> x, params = jnp.linspace(0, 9, 50)[:, None], gpx.Params(0.0, 0.0, -1.0)
+>>> bound = gpx.vfe.log_marginal_likelihood(params, x, jnp.sin(x[:, 0]), x[::10])
+>>> bool(bound < gpx.exact.log_marginal_likelihood(params, x, jnp.sin(x[:, 0])))
+True
+"""
+
+from jaxtyping import Array, Float
+
+from gpx.core.kernels import se_ard
+from gpx.core.types import Kernel, Params, Scalar
+from gpx.inference import inducing as streamed
+from gpx.inference.posterior import Posterior, predict
+
+__all__ = ["log_marginal_likelihood", "predict", "train"]
+
+
+def log_marginal_likelihood(
+    params: Params,
+    x: Float[Array, "n D"],
+    y: Float[Array, " n"],
+    inducing: Float[Array, "m D"],
+    kernel: Kernel = se_ard,
+) -> Scalar:
+    """The lower bound log N(y | 0, Q + noise I) - trace(K - Q) / (2 noise)."""
+    return streamed.Variant(kernel, variational=True).log_marginal_likelihood(
+        params, x, y, inducing
+    )
+
+
+def train(
+    params: Params,
+    x: Float[Array, "n D"],
+    y: Float[Array, " n"],
+    inducing: Float[Array, "m D"],
+    kernel: Kernel = se_ard,
+) -> Posterior:
+    """The posterior under the distribution of inducing values that maximises the bound."""
+    return streamed.Variant(kernel, variational=True).train(params, x, y, inducing)

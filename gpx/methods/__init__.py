@@ -1,0 +1,32 @@
+"""The methods, each a record of four phases, and what is needed to write another."""
+
+from gpx.core.staging import on_host
+from gpx.methods.clustered import local
+from gpx.methods.inducing import fitc, hybrid, vfe
+from gpx.methods.learning import maximise
+from gpx.methods.record import Learned, Method, Settings
+from gpx.methods.subset import full, sod
+
+__all__ = [
+    "Learned",
+    "Method",
+    "Settings",
+    "fitc",
+    "full",
+    "hybrid",
+    "local",
+    "maximise",
+    "on_host",
+    "sod",
+    "vfe",
+]
+
+BY_NAME = {method.name: method for method in (full, sod, fitc, hybrid, local, vfe)}
+
+
+def resolve(method: Method | str) -> Method:
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str) or method not in BY_NAME:
+        raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(BY_NAME)}.")
+    return BY_NAME[method]

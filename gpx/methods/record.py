@@ -1,0 +1,104 @@
+"""What a method is: four phases, and the settings that they are given."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from gpx.core import kernels
+from gpx.core.types import Kernel, Params, Prediction
+from gpx.solvers.lbfgs import Stop
+
+CHOICES = {
+    "selection": ("random", "fpc", "greedy"),
+    "clustering": ("rpc", "fpc"),
+    "hyperparameters": ("joint", "separate"),
+}
+_EVERY_METHOD = ("kernel", "max_iterations", "fixed", "calibrate")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of `gpx.fit`. They are static: a phase may use them for shapes and branches."""
+
+    m: int = 512
+    kernel: Kernel = kernels.se_ard
+    max_iterations: int = 100
+    fixed: bool = False
+    calibrate: bool = False
+    selection: str = "random"
+    optimise_inducing: bool = False
+    clustering: str = "rpc"
+    hyperparameters: str = "joint"
+    budget_s: float | None = None
+    max_test_s_per_point: float | None = None
+
+    def __post_init__(self) -> None:
+        def keep(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        keep("m", whole_number("m", self.m, 1))
+        keep("max_iterations", whole_number("max_iterations", self.max_iterations, 0))
+        keep("kernel", kernels.resolve(self.kernel))
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(
+                    f"Unknown {name} {getattr(self, name)!r}. Use one of {', '.join(allowed)}."
+                )
+        for name in ("fixed", "calibrate", "optimise_inducing"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}.")
+            keep(name, bool(getattr(self, name)))
+        for name in ("budget_s", "max_test_s_per_point"):
+            if (seconds := getattr(self, name)) is not None:
+                if not isinstance(seconds, numbers.Real) or not 0 < float(seconds) < math.inf:
+                    raise ValueError(
+                        f"{name} must be a positive number of seconds, but is {seconds!r}."
+                    )
+                keep(name, float(seconds))
+
+
+class Learned(NamedTuple):
+    """The result of `learn`. `chosen`, if given, replaces what `select` chose."""
+
+    params: Params
+    evaluations: Any = 0
+    stop: Any = Stop.FIXED.value
+    chosen: Any = None
+
+
+class Method(NamedTuple):
+    """An approximation. Each phase is a pure function, which gpx compiles and times.
+
+    select(key, params, x, y, settings) -> chosen, any pytree
+    learn(params, chosen, x, y, settings) -> Learned
+    train(params, chosen, x, y, settings) -> posterior, any pytree
+    test(posterior, x_test) -> Prediction
+    """
+
+    name: str
+    select: Callable[..., Any]
+    learn: Callable[..., Learned]
+    train: Callable[..., Any]
+    test: Callable[..., Prediction]
+    sizes: tuple[int, ...] = (32, 64, 128, 256, 512)  # the sweep's default m; () if it takes none
+    default_m: int = 512
+    options: tuple[str, ...] = ()  # the settings it reads, beyond those that every method takes
+    memory: Callable[[int, Settings], float] = lambda n, settings: 0  # floats held at once
+
+    def reads(self, option: str) -> bool:
+        return option in (*_EVERY_METHOD, *self.options)
+
+
+def powers_of_two(low: int, high: int) -> tuple[int, ...]:
+    return tuple(2**k for k in range(low.bit_length() - 1, high.bit_length()))

@@ -1,0 +1,75 @@
+"""Running a method's phases on standardised data, and timing each."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from gpx.core import staging
+from gpx.core.types import Params
+from gpx.methods import calibration
+from gpx.methods.calibration import Calibration
+from gpx.methods.record import Learned, Method, Settings
+from gpx.solvers.lbfgs import Stop
+
+_CALIBRATION_ROWS = 2000
+
+
+class Fitted(NamedTuple):
+    posterior: Any
+    params: Params
+    calibration: Calibration
+    evaluations: int
+    stop_reason: str
+    seconds: dict[str, float]
+
+
+def key_from(seed: int) -> jax.Array:
+    """A key made without an eager JAX operation, which would compile on the clock."""
+    return staging.run(jax.random.key, np.uint32(seed % 2**32))
+
+
+def clipped(settings: Settings, rows: int) -> Settings:
+    return dataclasses.replace(settings, m=min(settings.m, rows))
+
+
+def fit(
+    method: Method,
+    settings: Settings,
+    seed: int,
+    params: Params,
+    x: Float[np.ndarray, "n D"],
+    y: Float[np.ndarray, " n"],
+) -> Fitted:
+    compiled_before = staging.compile_seconds()
+    if settings.calibrate:
+        kept, held = calibration.hold_out(seed, len(x), _CALIBRATION_ROWS)
+        if len(held) < calibration.FEWEST_ROWS:
+            raise ValueError(
+                f"Calibration needs {5 * calibration.FEWEST_ROWS} training rows, but there are "
+                f"{len(x)}. Fit without it."
+            )
+        x, y, x_held, y_held = x[kept], y[kept], x[held], y[held]
+    data = (*jax.device_put((x, y)), clipped(settings, len(x)))
+
+    chosen, select_s = staging.timed(method.select, key_from(seed), params, *data)
+    learned, learn_s = Learned(params), 0.0
+    if not settings.fixed:
+        learned, learn_s = staging.timed(method.learn, params, chosen, *data)
+    if learned.chosen is not None:
+        chosen = learned.chosen
+    posterior, train_s = staging.timed(method.train, learned.params, chosen, *data)
+
+    factors = Calibration()
+    if settings.calibrate:
+        start = staging.now()
+        prediction = jax.device_get(staging.run(method.test, posterior, x_held))
+        factors = calibration.calibrate(prediction, y_held)
+        train_s += staging.now() - start
+    seconds = {"select_s": select_s, "learn_s": learn_s, "train_s": train_s}
+    seconds["compile_s"] = staging.compile_seconds() - compiled_before
+    stop_reason = Stop(int(learned.stop)).name.lower()
+    params = jax.device_get(learned.params)
+    return Fitted(posterior, params, factors, int(learned.evaluations), stop_reason, seconds)

@@ -1,0 +1,67 @@
+"""The full GP and Subset of Data (paper, section 1.1)."""
+
+import math
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gpx.core.types import Params
+from gpx.inference import exact
+from gpx.inference.posterior import Posterior
+from gpx.methods.learning import maximise
+from gpx.methods.record import Learned, Method, Settings, powers_of_two
+from gpx.selection import subsets
+
+
+class Subset(NamedTuple):
+    x: Float[Array, "m D"]
+    y: Float[Array, " m"]
+
+
+def select_subset(
+    key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
+) -> Subset:
+    m = settings.m
+    if settings.selection == "fpc":
+        rows = subsets.farthest_points(key, x, m).rows
+    elif settings.selection == "greedy":
+        rows = subsets.greedy_variance(key, settings.kernel, params, x, m)
+    else:
+        rows = subsets.random(key, len(x), m)
+    return Subset(x[rows], y[rows])
+
+
+def _select_all(
+    key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
+) -> Subset:
+    return Subset(x, y)
+
+
+def _learn(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Learned:
+    def likelihood(params: Params) -> Array:
+        return exact.log_marginal_likelihood(params, *chosen, settings.kernel)
+
+    return maximise(likelihood, params, len(chosen.y), settings)
+
+
+def _train(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Posterior:
+    return exact.train(params, *chosen, settings.kernel)
+
+
+def memory(n: int, settings: Settings, matrices: float = 3) -> float:
+    return (
+        matrices * math.pow(settings.m, 2) + (settings.selection == "greedy") * 2 * settings.m * n
+    )
+
+
+sod = Method(
+    "sod",
+    select_subset,
+    _learn,
+    _train,
+    exact.predict,
+    sizes=powers_of_two(32, 4096),
+    options=("selection",),
+    memory=memory,
+)
+full = sod._replace(name="full", select=_select_all, sizes=(), options=())

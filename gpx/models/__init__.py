@@ -1,0 +1,1 @@
+"""Fitted models in the user's units: fit, predict, save and load."""

@@ -1,0 +1,81 @@
+"""A fitted model, and how it describes itself."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from gpx.core import kernels
+from gpx.core.types import Params
+from gpx.methods import Method, Settings
+from gpx.methods.calibration import Calibration
+from gpx.models.scaling import Scaling
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Model:
+    """What `gpx.fit` returns. Print it for a summary; pass it to `gpx.predict` or `gpx.save`."""
+
+    method: Method
+    settings: Settings
+    params: Params  # in the user's units
+    feature_names: tuple[str, ...] | None
+    target_name: str | None
+    n_train: int
+    dtype: str
+    evaluations: int
+    stop_reason: str
+    jitter: float
+    seconds: dict[str, float]
+    warnings: tuple[str, ...]
+    _posterior: Any
+    _scaling: Scaling
+    _calibration: Calibration
+
+    def __repr__(self) -> str:
+        settings, width = self.settings, len(self._scaling.x_mean)
+        size = f", m = {settings.m}" if self.method.sizes else ""
+        target = f" of {self.target_name}" if self.target_name else ""
+        lines = [
+            f"gpx model{target}: {self.method.name}{size}, kernel {kernels.name_of(settings.kernel)}, "
+            f"{self.n_train:,} rows, {width} columns, {self.dtype}"
+        ]
+        params = self.params
+        if np.ndim(params.log_noise_std):
+            lines.append(f"medians over {len(params.log_noise_std)} clusters:")
+            params = jax.tree.map(lambda field: np.median(field, 0), params)
+        lengthscales = np.exp(np.ravel(params.log_lengthscale))
+        names = (
+            [f"column {i}" for i in range(width)] if not self.feature_names else self.feature_names
+        )
+        if len(lengthscales) != width:
+            names = (
+                ["all columns"]
+                if len(lengthscales) == 1
+                else list(map(str, range(len(lengthscales))))
+            )
+        rows = [(f"lengthscale, {n}", value) for n, value in zip(names, lengthscales, strict=True)]
+        rows += [
+            ("signal std", math.exp(params.log_signal_std)),
+            ("noise std", math.exp(params.log_noise_std)),
+        ]
+        longest = max(len(label) for label, _ in rows)
+        lines += [f"  {label:<{longest}}  {value:.4g}" for label, value in rows]
+        lines.append(
+            f"learning: {self.stop_reason.replace('_', ' ')} after {self.evaluations} evaluations"
+        )
+        if self._calibration != Calibration():
+            lines.append(
+                "calibrated: latent variance x {:.3g}, noise variance x {:.3g}".format(
+                    *self._calibration
+                )
+            )
+        lines.append(
+            "seconds: "
+            + ", ".join(f"{k.removesuffix('_s')} {v:.3g}" for k, v in self.seconds.items())
+        )
+        if hasattr(self._posterior, "explain"):
+            lines.append(self._posterior.explain())
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])

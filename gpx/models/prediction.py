@@ -1,0 +1,58 @@
+"""gpx.predict: a model's answers in the user's units, in bounded memory."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from gpx.core import staging
+from gpx.core.types import Prediction
+from gpx.models import arrays
+from gpx.models.model import Model
+
+CHUNK_ROWS = 2**14
+
+
+def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Prediction, float]:
+    """The prediction for checked inputs, and the seconds that the method's test phase took."""
+    with jax.enable_x64(model.dtype == "float64"):
+        standard = jax.device_put(model._scaling.inputs(x, model.dtype))
+        prediction, seconds = staging.timed(model.method.test, model._posterior, standard)
+    prediction = model._calibration.apply(model._scaling.user_prediction(prediction))
+    if prediction.mean.shape != (len(x),) or prediction.variance.shape != (len(x),):
+        raise ValueError(
+            f"Method {model.method.name} must predict a mean and a variance of shape ({len(x)},)."
+        )
+    if not all(np.isfinite(part).all() for part in prediction):
+        raise ValueError(
+            "The prediction is not finite. Check that x_test is in the units of the training inputs, "
+            "and that the kernel is finite there."
+        )
+    return prediction, seconds
+
+
+def _predict_chunk(model: Model, x: Float[np.ndarray, "t D"]) -> Prediction:
+    # Rounding the length up to a power of two keeps the number of compiled shapes small.
+    padded = np.pad(x, ((0, (1 << (len(x) - 1).bit_length()) - len(x)), (0, 0)), mode="edge")
+    prediction, _ = timed_prediction(model, padded)
+    return Prediction(*(part[: len(x)] if part.ndim else part for part in prediction))
+
+
+def predict(model: Model, x_test: Any) -> Prediction:
+    """The mean, latent variance and noise variance at each row, as float64 NumPy arrays.
+
+    A DataFrame's columns are matched by name if the model was fitted on named columns.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must come from gpx.fit or gpx.load, but is a {type(model).__name__}."
+        )
+    x = arrays.queries(x_test, len(model._scaling.x_mean), model.feature_names)
+    if not len(x):
+        at_centre = _predict_chunk(model, model._scaling.x_mean[None])
+        return Prediction(*(part[:0] if part.ndim else part for part in at_centre))
+    chunks = [_predict_chunk(model, x[i : i + CHUNK_ROWS]) for i in range(0, len(x), CHUNK_ROWS)]
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts) if parts[0].ndim else parts[0], *chunks
+    )

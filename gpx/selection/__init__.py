@@ -1,0 +1,1 @@
+"""Choosing subsets, inducing points, clusters and neighbours."""

@@ -1,0 +1,81 @@
+"""Choosing m distinct rows: at random, by farthest-point clustering, or by greedy variance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gpx.core import blocks, jitter, kernels, tuning
+from gpx.core.linalg import dot
+from gpx.core.types import Kernel, Params
+
+
+def random(key: PRNGKeyArray, n: int, m: int) -> Int[Array, " m"]:
+    """The first m steps of a Fisher-Yates shuffle. A full shuffle costs more than a small SoD."""
+    partners = jax.random.randint(key, (m,), jnp.arange(m), n)
+
+    def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        both = jnp.stack(pair)
+        values = order[both]
+        return order.at[both].set(values[::-1]), values[1]
+
+    return lax.scan(swap, jnp.arange(n), (jnp.arange(m), partners))[1]
+
+
+class FarthestPoints(NamedTuple):
+    rows: Int[Array, " m"]
+    squared_radii: Float[Array, " m"]  # after each centre, the farthest any row is from a centre
+
+
+def farthest_points(key: PRNGKeyArray, x: Float[Array, "n D"], m: int) -> FarthestPoints:
+    """Gonzalez's clustering from a random first centre, in O(m n D)."""
+    x = x - jnp.mean(x, 0)
+    columns, norms = x.T, jnp.sum(x**2, 1)
+
+    def add(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], FarthestPoints]:
+        nearest, row = state
+        distances = jnp.maximum(norms + norms[row] - 2 * dot(x[row], columns), 0)
+        # A chosen row gets -1, so that it is not chosen again when only duplicates remain.
+        nearest = jnp.minimum(nearest, distances).at[row].set(-1)
+        following = jnp.argmax(nearest)
+        return (nearest, following), FarthestPoints(row, jnp.maximum(nearest[following], 0))
+
+    first = jax.random.randint(key, (), 0, len(x))
+    return lax.scan(add, (jnp.full(len(x), jnp.inf, x.dtype), first), length=m)[1]
+
+
+class Centres(NamedTuple):
+    """Routes a row to its nearest centre, and gives that centre's label."""
+
+    points: Float[Array, "k D"]
+    labels: Int[Array, " k"]
+
+    def assign(self, x: Float[Array, "t D"]) -> Int[Array, " t"]:
+        origin = jnp.mean(self.points, 0)
+
+        def nearest(block: Array) -> Array:
+            return jnp.argmin(kernels.squared_distances(block - origin, self.points - origin), 1)
+
+        return self.labels[blocks.map_blocks(nearest, x, tuning.block_rows(len(self.points)))]
+
+
+def greedy_variance(
+    key: PRNGKeyArray, kernel: Kernel, params: Params, x: Float[Array, "n D"], m: int
+) -> Int[Array, " m"]:
+    """Pivoted Cholesky: each row has the most variance given the earlier ones. O(m^2 n)."""
+    prior = kernels.diagonal(kernel, params, x)
+    floor = jitter.smallest(x.dtype) * prior
+
+    def add(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        factor, remaining = state
+        row = jnp.argmax(remaining)
+        column = kernel(params, x[row][None], x)[0] - dot(factor[:, row], factor)
+        column = jnp.where(remaining[row] > floor[row], column * lax.rsqrt(remaining[row]), 0)
+        remaining = (remaining - column**2).at[row].set(-jnp.inf)
+        return (factor.at[k].set(column), remaining), row
+
+    # A stationary prior ties everywhere, so a trace of noise picks the first row.
+    remaining = prior + floor * jax.random.uniform(key, prior.shape, x.dtype)
+    return lax.scan(add, (jnp.zeros((m, len(x)), x.dtype), remaining), jnp.arange(m))[1]

@@ -1,0 +1,1 @@
+"""Iterative solvers for (K + noise I) alpha = y, and the kernel products they use."""
