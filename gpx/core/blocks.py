@@ -6,29 +6,48 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
-from gpx.core import tuning
+from gpx.core import devices, tuning
+from gpx.core.devices import pad_rows
 
 # (a block of rows, which of them are real) -> (terms to sum over blocks, results for each row)
 BlockFunction: TypeAlias = Callable[[Any, Bool[Array, " rows"]], tuple[Any, Any]]
 
 
-def pad_rows(array: Array, length: int) -> Array:
-    """Repeats the last row, so that padding is as harmless to a kernel as real data."""
-    extra = length - len(array)
-    if not extra:
-        return array
-    return jnp.concatenate([array, jnp.broadcast_to(array[-1], (extra, *array.shape[1:]))])
+def over_devices(function: BlockFunction, rows: Any) -> tuple[Any, Any]:
+    """Gives each device its share of the rows. Only the summed terms cross between devices."""
+    n, count = len(jax.tree.leaves(rows)[0]), devices.to_split_over()
+    if count == 1 or n == 0:
+        return function(rows, jnp.ones(n, bool))
+    length = count * tuning.ceil_div(n, count)
+
+    def share(rows: Any, real: Array) -> tuple[Any, Any]:
+        terms, results = function(rows, real)
+        return lax.psum(terms, devices.AXIS), results
+
+    split = PartitionSpec(devices.AXIS)
+    total, results = jax.shard_map(
+        share, in_specs=split, out_specs=(PartitionSpec(), split), check_vma=False
+    )(jax.tree.map(lambda a: pad_rows(a, length), rows), jnp.arange(length) < n)
+    return total, jax.tree.map(lambda a: a[:n], results)
 
 
 def stream(function: BlockFunction, rows: Any, most: int) -> tuple[Any, Any]:
     """Applies `function` to blocks of at most `most` rows; sums its terms and joins its rows."""
-    n = len(jax.tree.leaves(rows)[0])
+    return over_devices(lambda rows, real: _scan_blocks(function, rows, real, most), rows)
+
+
+def _scan_blocks(function: BlockFunction, rows: Any, real: Array, most: int) -> tuple[Any, Any]:
+    n = len(real)
     count, size = tuning.even_split(n, most)
     if count == 1:
-        return function(rows, jnp.ones(n, bool))
-    padded = (jax.tree.map(lambda a: pad_rows(a, count * size), rows), jnp.arange(count * size) < n)
+        return function(rows, real)
+    padded = (
+        jax.tree.map(lambda a: pad_rows(a, count * size), rows),
+        jnp.pad(real, (0, count * size - n)),
+    )
     stacked = jax.tree.map(lambda a: a.reshape(count, size, *a.shape[1:]), padded)
     function = jax.jit(function)  # traced once, for its shapes and for the loop
 

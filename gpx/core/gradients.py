@@ -1,4 +1,4 @@
-"""Closed-form gradients: contracting weights with a kernel's derivative, and handing that to JAX."""
+"""Closed-form gradients: weights contracted with a kernel's derivative, and handed to JAX."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ def contract(
         by_variance = -2 * jnp.sum(total)
     else:
         by_variance = jnp.sum(weights * kernels.correlation(kernel, r2))
-    gradient = jax.tree.map(jnp.zeros_like, params)._replace(
+    gradient = jax.tree.map(lambda field: jnp.zeros(field.shape, field.dtype), params)._replace(
         log_lengthscale=by_column if shape == a.shape[1:] else by_column.sum().reshape(shape),
         log_signal_std=2 * variance * by_variance,
     )

@@ -2,21 +2,34 @@
 
 import collections
 import contextlib
+import dataclasses
 import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+from gpx.core import devices
 
 T = TypeVar("T")
 _MOST_PROGRAMS = 128
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """Carries a hashable value into a compiled function as a constant."""
+
+    value: Any
 
 
 class _ThreadState(threading.local):
     def __init__(self) -> None:
         self.compile_seconds = 0.0
         self.compiling = False
+        self.watched: list[Any] | None = None
         self.programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
@@ -47,24 +60,43 @@ def _clock_stopped() -> Iterator[None]:
         _state.compiling = False
 
 
+@contextlib.contextmanager
+def watching() -> Iterator[list[Any]]:
+    """Collects the executables that are run, to ask what they hold and do."""
+    _state.watched = []
+    try:
+        yield _state.watched
+    finally:
+        _state.watched = None
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """The executable for these argument shapes, compiled at most once."""
     leaves, structure = jax.tree.flatten(arguments)
-    key = (function, structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value)
+    key = (
+        function,
+        structure,
+        tuple(map(jax.typeof, leaves)),
+        jax.enable_x64.value,
+        devices.active(),
+    )
     programs = _state.programs
     if key not in programs:
         jax.block_until_ready(leaves)  # no real work may run on a stopped clock
         with _clock_stopped():
-            programs[key] = jax.jit(function).lower(*arguments).compile()
+            programs[key] = jax.jit(devices.on_shares(function)).lower(*arguments).compile()
         if len(programs) > _MOST_PROGRAMS:
             programs.popitem(last=False)
     programs.move_to_end(key)
+    if _state.watched is not None:
+        _state.watched.append(programs[key])
     return programs[key]
 
 
 def run(function: Callable[..., T], *arguments: Any) -> T:
     """function(*arguments), compiled off the clock unless it is `on_host`, and waited for."""
     if not getattr(function, "on_host", False):
+        arguments = devices.spread(arguments)
         function = compiled(function, *arguments)
     return jax.block_until_ready(function(*arguments))
 
@@ -81,3 +113,8 @@ def on_host(function: Callable[..., T]) -> Callable[..., T]:
     """Marks a phase that is ordinary Python, with NumPy or SciPy inside, and must not be jitted."""
     function.on_host = True  # type: ignore[attr-defined]
     return function
+
+
+def key(seed: int) -> jax.Array:
+    """A random key made without an eager JAX operation, which would compile on the clock."""
+    return run(jax.random.key, np.uint32(seed % 2**32))

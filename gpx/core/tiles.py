@@ -106,3 +106,20 @@ def inverse_factor(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     grid = linalg.pad_with_identity(a, count * width).reshape(count, width, count, width)
     rows, columns = positions(count)
     return sweep(grid[rows, :, columns, :], jnp.zeros((count, width), a.dtype)).root[:n, :n]
+
+
+def quadratic_forms(a: Float[Array, "n n"], sides: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    """sides @ inv(a) @ sides.T, by block elimination: about a third of the work of an inverse."""
+    count, width = tuning.even_split(
+        len(a), max(2 * tuning.current().leaf, tuning.ceil_div(len(a), 4))
+    )
+    total = jnp.zeros((len(sides), len(sides)), a.dtype)
+    for _ in range(count):
+        root = inverse_factor(a[:width, :width])
+        whitened, below = dot(sides[:, :width], root.T), dot(a[width:, :width], root.T)
+        total += dot(whitened, whitened.T)
+        a, sides = (
+            a[width:, width:] - dot(below, below.T),
+            sides[:, width:] - dot(whitened, below.T),
+        )
+    return total

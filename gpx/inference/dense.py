@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx.core import blocks, gradients, kernels, linalg, tiles, tuning
+from gpx.core import devices, gradients, kernels, linalg, tiles, tuning
 from gpx.core.types import Kernel, Params, Scalar
 
 LOG_2PI = math.log(2 * math.pi)
@@ -43,7 +43,7 @@ class Block:
         self.kernel, self.jitter, self.params, self.n = kernel, jitter, params, len(x)
         self.layout = count, width = tuning.tile_layout(self.n)
         extra = (0, count * width - self.n)
-        self.x = blocks.pad_rows(x, count * width).reshape(count, width, -1)
+        self.x = devices.pad_rows(x, count * width).reshape(count, width, -1)
         self.mask = jnp.pad(mask, extra).reshape(count, width)
         targets = jnp.pad(jnp.where(mask, y, 0), extra).reshape(count, width)
         self.swept = tiles.sweep(tiles.map_tiles(self._tile, *self.layout), targets)

@@ -11,7 +11,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from gpx.core import checks, jitter
 from gpx.core.kernels import se_ard
@@ -23,14 +23,14 @@ __all__ = ["log_marginal_likelihood", "predict", "train"]
 
 
 def log_marginal_likelihood(
-    params: Params, x: Float[Array, "n D"], y: Float[Array, " n"], kernel: Kernel = se_ard
+    params: Params, x: Float[ArrayLike, "n D"], y: Float[ArrayLike, " n"], kernel: Kernel = se_ard
 ) -> Scalar:
     """log N(y | 0, K + noise I), in O(n^3) time and O(n^2) memory."""
     return _log_marginal_likelihood(kernel, *checks.inputs(params, kernel, x=x, y=y))
 
 
 def train(
-    params: Params, x: Float[Array, "n D"], y: Float[Array, " n"], kernel: Kernel = se_ard
+    params: Params, x: Float[ArrayLike, "n D"], y: Float[ArrayLike, " n"], kernel: Kernel = se_ard
 ) -> Posterior:
     """Everything that prediction needs. The posterior's `jitter` is 0 unless some was needed."""
     return _train(kernel, *checks.inputs(params, kernel, x=x, y=y))

@@ -9,7 +9,7 @@ The prior covariance becomes Q + diag(K - Q), with Q = Kfu inv(Kuu) Kuf.
 1.0
 """
 
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Float
 
 from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
@@ -21,9 +21,9 @@ __all__ = ["log_marginal_likelihood", "predict", "train"]
 
 def log_marginal_likelihood(
     params: Params,
-    x: Float[Array, "n D"],
-    y: Float[Array, " n"],
-    inducing: Float[Array, "m D"],
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
 ) -> Scalar:
     """log N(y | 0, Q + diag(K - Q) + noise I), in O(m^2 n) time and O(m^2) working memory."""
@@ -34,9 +34,9 @@ def log_marginal_likelihood(
 
 def train(
     params: Params,
-    x: Float[Array, "n D"],
-    y: Float[Array, " n"],
-    inducing: Float[Array, "m D"],
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
 ) -> Posterior:
     """A posterior of the same form and test cost as an exact GP's on m points."""

@@ -24,14 +24,12 @@ class Variant(NamedTuple):
     kernel: Kernel
     variational: bool
 
-    def log_marginal_likelihood(
-        self, params: Params, x: Array, y: Array, inducing: Array
-    ) -> Scalar:
+    def log_marginal_likelihood(self, params: Params, x: Any, y: Any, inducing: Any) -> Scalar:
         return _log_marginal_likelihood(
             self, *checks.inputs(params, self.kernel, x=x, y=y, inducing=inducing)
         )
 
-    def train(self, params: Params, x: Array, y: Array, inducing: Array) -> Posterior:
+    def train(self, params: Params, x: Any, y: Any, inducing: Any) -> Posterior:
         return _train(self, *checks.inputs(params, self.kernel, x=x, y=y, inducing=inducing))
 
 
@@ -115,7 +113,9 @@ class _FirstPass:
         (by_params, by_inducing, strips), (by_x, by_y) = blocks.stream(
             second_pass, self.rows, self.block_rows
         )
-        explained = self.identity - self.inner_inverse - jnp.outer(*[self.coefficients] * 2)
+        explained = (
+            self.identity - self.inner_inverse - jnp.outer(self.coefficients, self.coefficients)
+        )
         by_kuu = dot(dot(upper, explained / 2 + linalg.symmetric_from_strips(strips)), self.root)
         by_kuu *= 1 + self.jitter * self.identity
         own = gradients.contract(kernel, params, inducing, inducing, by_kuu)

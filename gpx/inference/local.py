@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from gpx.core import blocks, checks, jitter, linalg, tuning
 from gpx.core.kernels import se_ard
@@ -49,13 +49,15 @@ class LocalPosterior:
     kernel: Kernel = dataclasses.field(metadata={"static": True})
 
 
-def partition(key: PRNGKeyArray, x: Float[Array, "n D"], y: Float[Array, " n"], m: int) -> Clusters:
+def partition(
+    key: PRNGKeyArray, x: Float[ArrayLike, "n D"], y: Float[ArrayLike, " n"], m: int
+) -> Clusters:
     """Clusters of at most m points by recursive projection. Under jit, m must be static."""
     if m < 1:
         raise ValueError(f"m is the largest cluster size and must be at least 1, but is {m}.")
-    x, y = checks.data(x=x, y=y)
-    rows, mask, tree = rpc.split(key, x, m)
-    return Clusters(x[rows], jnp.where(mask, y[rows], 0), mask, tree)
+    inputs, targets = checks.data(x=x, y=y)
+    rows, mask, tree = rpc.split(key, inputs, m)
+    return Clusters(inputs[rows], jnp.where(mask, targets[rows], 0), mask, tree)
 
 
 def log_marginal_likelihood(params: Params, clusters: Clusters, kernel: Kernel = se_ard) -> Scalar:
@@ -68,7 +70,7 @@ def train(params: Params, clusters: Clusters, kernel: Kernel = se_ard) -> LocalP
     return _train(kernel, _checked(params, clusters, kernel), clusters)
 
 
-def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
+def predict(posterior: LocalPosterior, x_test: Float[ArrayLike, "t D"]) -> Prediction:
     """Each point's prediction from the one cluster that the tree routes it to."""
     return _predict(posterior, checks.queries(x_test, posterior.clusters.x))
 
@@ -78,7 +80,9 @@ def _is_separate(params: Params) -> bool:
 
 
 def params_of(params: Params, cluster: Int[Array, "..."]) -> Params:
-    return jax.tree.map(lambda a: a[cluster], params) if _is_separate(params) else params
+    # Inside shard_map, `take` accepts an array from outside it, where indexing does not.
+    each = functools.partial(jnp.take, indices=cluster, axis=0, mode="clip")
+    return jax.tree.map(each, params) if _is_separate(params) else params
 
 
 def _checked(params: Params, clusters: Clusters, kernel: Kernel) -> Params:
@@ -131,14 +135,18 @@ def _train(kernel: Kernel, params: Params, clusters: Clusters) -> LocalPosterior
 
 
 def cluster_moments(
-    posterior: LocalPosterior, cluster: Int[Array, ""], x_test: Float[Array, "t D"]
+    posterior: LocalPosterior,
+    x_test: Float[Array, "t D"],
+    cluster: Int[Array, ""],
+    x: Float[Array, "size D"],
+    mask: Bool[Array, " size"],
+    weights: Float[Array, " size"],
+    root: Float[Array, "size size"],
 ) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
     """One cluster's mean and latent variance."""
     kernel, params = posterior.kernel, params_of(posterior.params, cluster)
-    cross = kernel(params, posterior.clusters.x[cluster], x_test)
-    cross *= linalg.indicator(posterior.clusters.mask[cluster], cross)[:, None]
-    root = linalg.Triangular(posterior.roots[cluster])
-    return moments(kernel, params, cross, posterior.weights[cluster], root, x_test)
+    cross = kernel(params, x, x_test) * linalg.indicator(mask, x)[:, None]
+    return moments(kernel, params, cross, weights, linalg.Triangular(root), x_test)
 
 
 def _pack(owner: Int[Array, " t"], count: int, size: int) -> tuple[Array, Array]:
@@ -159,28 +167,56 @@ def _pack(owner: Int[Array, " t"], count: int, size: int) -> tuple[Array, Array]
     return starts[owner] * size + place, jnp.searchsorted(ends, jnp.arange(groups), side="right")
 
 
+def shares(posterior: LocalPosterior) -> tuple:
+    """A posterior's arrays with a row for each cluster, as `cluster_moments` takes them."""
+    clusters = posterior.clusters
+    return (
+        jnp.arange(len(clusters.x)),
+        clusters.x,
+        clusters.mask,
+        posterior.weights,
+        posterior.roots,
+    )
+
+
 @jax.jit
 def _predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
-    count, size, dimensions = posterior.clusters.x.shape
     owner = posterior.clusters.tree.assign(x_test)
     noise = jnp.exp(2 * params_of(posterior.params, owner).log_noise_std)
     if not len(x_test):
         return Prediction(x_test[:, 0], x_test[:, 0], noise)
+
+    def from_own_clusters(share: tuple, real: Array) -> tuple[Any, Any]:
+        own = owner - share[0][0]
+        own = jnp.where((own >= 0) & (own < real.sum()), own, len(real))
+        return _routed_moments(posterior, share, own, x_test), ()
+
+    (mean, variance), _ = blocks.over_devices(from_own_clusters, shares(posterior))
+    return Prediction(mean, variance, noise)
+
+
+def _routed_moments(
+    posterior: LocalPosterior, share: tuple, owner: Int[Array, " t"], x_test: Float[Array, "t D"]
+) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
+    """Each point's moments from its owner among the clusters of `share`; zero if it has none."""
+    count, size, dimensions = share[1].shape
     # Groups turn one small product for each point into a matrix product for each cluster.
-    group = min(max(len(x_test) // (2 * count), 1), 256)
+    group = min(max(len(x_test) // (2 * len(posterior.weights)), 1), 256)
     slot, cluster = _pack(owner, count, group)
     rows = jnp.zeros(len(cluster) * group, int).at[slot].set(jnp.arange(len(slot)), mode="drop")
 
     def batch(groups: tuple[Array, Array]) -> tuple[Array, Array]:
         cluster, rows = groups
-        each = blocks.batched(functools.partial(cluster_moments, posterior))
+        each = blocks.batched(
+            lambda k, x: cluster_moments(posterior, x, *(part[k] for part in share))
+        )
         return lax.cond(
             cluster[0] < count,
-            lambda: each(jnp.minimum(cluster, count - 1), x_test[rows]),
+            lambda: each(jnp.minimum(cluster, count - 1), jnp.take(x_test, rows, 0)),
             lambda: (jnp.zeros(rows.shape, x_test.dtype),) * 2,
         )
 
     most = tuning.batch_size(size * (size + group + dimensions))
     packed = blocks.map_blocks(batch, (cluster, rows.reshape(-1, group)), most)
     mean, variance = (a.ravel().at[slot].get(mode="fill", fill_value=0) for a in packed)
-    return Prediction(mean, variance, noise)
+    return mean, variance

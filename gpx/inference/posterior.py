@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from gpx.core import blocks, checks, kernels, linalg, tuning
 from gpx.core.types import Kernel, Params, Prediction, Scalar
@@ -35,7 +35,7 @@ def moments(
     return linalg.dot(weights, cross), jnp.maximum(variance, 0)
 
 
-def predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
+def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction:
     """The mean in O(m) and the latent variance in O(m^2) for each point, in bounded memory."""
     return _predict(posterior, checks.queries(x_test, posterior.inputs))
 

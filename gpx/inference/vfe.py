@@ -7,7 +7,7 @@
 True
 """
 
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Float
 
 from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
@@ -19,9 +19,9 @@ __all__ = ["log_marginal_likelihood", "predict", "train"]
 
 def log_marginal_likelihood(
     params: Params,
-    x: Float[Array, "n D"],
-    y: Float[Array, " n"],
-    inducing: Float[Array, "m D"],
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
 ) -> Scalar:
     """The lower bound log N(y | 0, Q + noise I) - trace(K - Q) / (2 noise)."""
@@ -32,9 +32,9 @@ def log_marginal_likelihood(
 
 def train(
     params: Params,
-    x: Float[Array, "n D"],
-    y: Float[Array, " n"],
-    inducing: Float[Array, "m D"],
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
 ) -> Posterior:
     """The posterior under the distribution of inducing values that maximises the bound."""

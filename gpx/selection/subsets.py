@@ -24,23 +24,17 @@ def random(key: PRNGKeyArray, n: int, m: int) -> Int[Array, " m"]:
     return lax.scan(swap, jnp.arange(n), (jnp.arange(m), partners))[1]
 
 
-class FarthestPoints(NamedTuple):
-    rows: Int[Array, " m"]
-    squared_radii: Float[Array, " m"]  # after each centre, the farthest any row is from a centre
-
-
-def farthest_points(key: PRNGKeyArray, x: Float[Array, "n D"], m: int) -> FarthestPoints:
+def farthest_points(key: PRNGKeyArray, x: Float[Array, "n D"], m: int) -> Int[Array, " m"]:
     """Gonzalez's clustering from a random first centre, in O(m n D)."""
     x = x - jnp.mean(x, 0)
     columns, norms = x.T, jnp.sum(x**2, 1)
 
-    def add(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], FarthestPoints]:
+    def add(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         nearest, row = state
         distances = jnp.maximum(norms + norms[row] - 2 * dot(x[row], columns), 0)
         # A chosen row gets -1, so that it is not chosen again when only duplicates remain.
         nearest = jnp.minimum(nearest, distances).at[row].set(-1)
-        following = jnp.argmax(nearest)
-        return (nearest, following), FarthestPoints(row, jnp.maximum(nearest[following], 0))
+        return (nearest, jnp.argmax(nearest)), row
 
     first = jax.random.randint(key, (), 0, len(x))
     return lax.scan(add, (jnp.full(len(x), jnp.inf, x.dtype), first), length=m)[1]

@@ -1,1 +1,24 @@
-"""Iterative solvers for (K + noise I) alpha = y, and the kernel products they use."""
+"""Iterative solvers for (K + noise I) alpha = y, and the kernel products they use.
+
+>>> import jax, numpy as np, gpx
+>>> x = np.random.default_rng(0).normal(size=(300, 2))
+>>> with jax.enable_x64():
+...     product = gpx.solvers.auto_product(gpx.Params(0.0, 0.0, -1.0), x)
+...     alpha, info = gpx.solvers.conjugate_gradients(product, np.sin(x[:, 0]))
+>>> info.converged
+True
+"""
+
+from gpx.solvers.ifgt import SeriesTooLargeError, auto_product, ifgt_product
+from gpx.solvers.iterative import conjugate_gradients, domain_decomposition
+from gpx.solvers.products import blocked_product, stored_product
+
+__all__ = [
+    "SeriesTooLargeError",
+    "auto_product",
+    "blocked_product",
+    "conjugate_gradients",
+    "domain_decomposition",
+    "ifgt_product",
+    "stored_product",
+]

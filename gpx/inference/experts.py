@@ -1,0 +1,45 @@
+"""Local's clusters combined as a generalised product of experts (Cao & Fleet 2014).
+
+Each expert's precision is weighted by a power of what it has learned about the point, its drop in
+entropy from the prior. The weights sum to one and vary smoothly, so predictions have no jumps, and
+one expert alone is the exact GP. Every expert sees every test point: O(m n) for each.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gpx.core import blocks, kernels, tuning
+from gpx.core.types import Prediction
+from gpx.inference import local
+from gpx.inference.local import LocalPosterior
+
+# At power 1, hundreds of distant experts together outvote the few that know the point.
+_SHARPNESS = 4
+
+
+def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
+    params, size = posterior.params, posterior.weights.shape[1]
+    eps = jnp.finfo(x_test.dtype).eps
+
+    def from_own_experts(share: tuple, real: Array) -> tuple[Any, Any]:
+        def block(x: Array) -> tuple[Array, Array, Array]:
+            prior = kernels.diagonal(posterior.kernel, params, x)
+
+            def expert(is_real: Array, *cluster: Array) -> tuple[Any, Any]:
+                mean, variance = local.cluster_moments(posterior, x, *cluster)
+                share_left = jnp.clip(variance / prior, eps, 1)
+                weight = is_real * (eps - jnp.log(share_left)) ** _SHARPNESS
+                return (weight, weight / share_left, weight / share_left * mean), ()
+
+            most = tuning.batch_size(size * (size + len(x)))
+            return blocks.stream_items(expert, (real, *share), most)[0]
+
+        return blocks.map_blocks(block, x_test, tuning.block_rows(size)), ()
+
+    (weight, precision, weighted_mean), _ = blocks.over_devices(
+        from_own_experts, local.shares(posterior)
+    )
+    variance = kernels.diagonal(posterior.kernel, params, x_test) * weight / precision
+    return Prediction(weighted_mean / precision, variance, jnp.exp(2 * params.log_noise_std))

@@ -1,0 +1,120 @@
+"""Vecchia's (1988) approximation: each point is conditioned only on its nearest neighbours."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gpx.core import blocks, devices, gradients, jitter, kernels, staging, tiles, tuning
+from gpx.core.linalg import dot
+from gpx.core.types import Kernel, Params, Prediction, Scalar
+from gpx.inference import dense, objective
+from gpx.inference.local import batch_size
+from gpx.selection.neighbours import Index
+
+
+class Conditionals(NamedTuple):
+    """Groups of points. The last of each is predicted from the real ones before it."""
+
+    x: Float[Array, "groups size D"]
+    y: Float[Array, "groups size"]
+    mask: Bool[Array, "groups size"]
+
+
+def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scalar:
+    """The sum of the groups' conditional log densities. It is differentiable in params only."""
+
+    def value_and_gradient(amount: Scalar, params: Params, *groups: Array) -> tuple:
+        def one(x: Array, y: Array, mask: Array) -> tuple[Any, Any]:
+            root = dense.Block(kernel, amount, params, x, y, mask).root()
+            whitened = dot(root, jnp.where(mask, y, 0))
+            row, error = root[-1], whitened[-1]
+            value = jnp.log(row[-1]) - 0.5 * (error**2 + dense.LOG_2PI)
+            # The joint gradient weights less those of the neighbours alone leave rank two.
+            neighbours = dot(whitened.at[-1].set(0), root)
+            weights = row[:, None] * (0.5 * (error**2 - 1) * row + error * neighbours)
+            own = jnp.diagonal(weights)
+            between = gradients.contract(kernel, params, x, x, weights)[0]
+            return (
+                value,
+                gradients.add(
+                    between,
+                    gradients.contract_diagonal(kernel, params, x, amount * own, own.sum())[0],
+                ),
+            ), ()
+
+        (value, by_params), _ = blocks.stream_items(one, groups, batch_size(groups[0]))
+        return value, (by_params,)
+
+    return objective.evaluate(value_and_gradient, params, *groups)
+
+
+def in_lengthscales(params: Params, x: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
+    """Inputs in the metric of the kernel, where it has a lengthscale for each column."""
+    logs = np.asarray(params.log_lengthscale)
+    return x * np.exp(logs.min() - logs) if logs.shape == x.shape[1:] else x
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NeighbourPosterior:
+    """The training rows, in host memory, and how many of them each prediction uses."""
+
+    params: Params
+    x: Float[Any, "n D"]
+    y: Float[Any, " n"]
+    m: int = dataclasses.field(metadata={"static": True})
+    kernel: Kernel = dataclasses.field(metadata={"static": True})
+
+    @functools.cached_property
+    def index(self) -> Index:
+        return Index(in_lengthscales(self.params, np.asarray(self.x)))
+
+    @property
+    def jitter(self) -> float:
+        return jitter.smallest(self.x.dtype)
+
+
+def _condition(options: staging.Static, params: Params, x: Array, y: Array, x_test: Array) -> tuple:
+    kernel = options.value
+
+    def attempt(amount: Scalar, params: Params, *items: Array) -> tuple:
+        def one(x: Array, y: Array, point: Array) -> tuple[Scalar, Scalar]:
+            sides = jnp.stack([kernel(params, x, point[None])[:, 0], y])
+            products = tiles.quadratic_forms(dense.covariance(kernel, amount, params, x), sides)
+            return products[0, 1], kernels.diagonal(kernel, params, point[None])[0] - products[0, 0]
+
+        return (blocks.map_items(one, items, batch_size(items[0])),)
+
+    ((mean, variance),), amount = jitter.escalate(
+        attempt, params, x, y, x_test, start=jitter.smallest(x.dtype)
+    )
+    return mean, jnp.maximum(variance, 0), amount
+
+
+@staging.on_host
+def predict(posterior: NeighbourPosterior, x_test: Float[Any, "t D"]) -> Prediction:
+    """Each point's exact GP prediction from its m nearest training points, in O(m^3)."""
+    params, x, y, x_test = devices.fetch((posterior.params, posterior.x, posterior.y, x_test))
+    neighbour_floats = posterior.m * x.shape[1]
+    _, size = tuning.even_split(len(x_test), max(2**22 // neighbour_floats, 1))
+    parts = []
+    for start in range(0, len(x_test), size):
+        points = x_test.take(np.arange(start, start + size), 0, mode="clip")  # one shape for all
+        rows = posterior.index.nearest(in_lengthscales(params, points), posterior.m)
+        answer = staging.run(
+            _condition, staging.Static(posterior.kernel), params, x[rows], y[rows], points
+        )
+        *moments, amount = devices.fetch(answer)
+        if amount > 1.5 * posterior.jitter:
+            warnings.warn(
+                f"Jitter of {amount:.0e} was needed to predict from neighbours.", stacklevel=2
+            )
+        parts.append(moments)
+    mean, variance = np.concatenate(parts, 1)[:, : len(x_test)]
+    return Prediction(mean, variance, np.exp(2 * params.log_noise_std))

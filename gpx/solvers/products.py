@@ -1,0 +1,93 @@
+"""Products of the kernel matrix K, without noise, and a vector."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from gpx.core import blocks, checks, tuning
+from gpx.core.kernels import se_ard
+from gpx.core.linalg import dot
+from gpx.core.types import Kernel, Params
+
+
+def cross_product(
+    kernel: Kernel,
+    params: Params,
+    targets: Float[Array, "t D"],
+    x: Float[Array, "n D"],
+    v: Float[Array, " n"],
+) -> Float[Array, " t"]:
+    """kernel(targets, x) @ v, one cache-sized tile at a time."""
+    columns = min(len(x), tuning.block_rows(512))
+
+    def for_targets(targets: Array) -> Array:
+        def tile(sources: tuple[Array, Array], real: Array) -> tuple[Array, tuple]:
+            return dot(jnp.where(real, sources[1], 0), kernel(params, sources[0], targets)), ()
+
+        return blocks.stream(tile, (x, v), columns)[0]
+
+    return blocks.map_blocks(for_targets, targets, tuning.block_rows(columns))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Product:
+    """Call it with v for K @ v. This one is matrix-free; subclasses trade memory or accuracy."""
+
+    params: Params
+    x: Float[Array, "n D"]
+    kernel: Kernel = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, v: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+        if jnp.shape(v) != self.x.shape[:1]:
+            raise ValueError(
+                f"The vector must have shape ({len(self.x)},), but has shape {jnp.shape(v)}."
+            )
+        return _times(self, jnp.asarray(v, self.x.dtype))
+
+    def times(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
+        return cross_product(self.kernel, self.params, self.x, self.x, v)
+
+    def columns_times(self, columns: Int[Array, " c"], v: Float[Array, " c"]) -> Float[Array, " n"]:
+        """K[:, columns] @ v."""
+        return cross_product(self.kernel, self.params, self.x, self.x[columns], v)
+
+
+@jax.jit
+def _times(product: Product, v: Array) -> Array:
+    return product.times(v)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StoredProduct(Product):
+    matrix: Float[Array, "n n"]
+
+    def times(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.sum(self.matrix * v, 1)  # on CPUs XLA threads this, but not a matrix-vector dot
+
+    def columns_times(self, columns: Int[Array, " c"], v: Float[Array, " c"]) -> Float[Array, " n"]:
+        def few(part: tuple[Array, Array], real: Array) -> tuple[Array, Any]:
+            return dot(jnp.where(real, part[1], 0), self.matrix[part[0]]), ()
+
+        return blocks.stream(few, (columns, v), tuning.batch_size(len(self.x)))[0]
+
+
+def blocked_product(params: Params, x: Float[ArrayLike, "n D"], kernel: Kernel = se_ard) -> Product:
+    """The exact product in O(n) memory, recomputing the kernel each time."""
+    params, points = checks.inputs(params, kernel, x=x)
+    return Product(params, points, kernel)
+
+
+def stored_product(params: Params, x: Float[ArrayLike, "n D"], kernel: Kernel = se_ard) -> Product:
+    """The exact product from a stored n x n matrix."""
+    return _store(blocked_product(params, x, kernel))
+
+
+@jax.jit
+def _store(product: Product) -> StoredProduct:
+    params, x, kernel = product.params, product.x, product.kernel
+    return StoredProduct(params, x, kernel, kernel(params, x, x))
