@@ -1,9 +1,12 @@
 """The methods, each a record of four phases, and what is needed to write another."""
 
 from gpx.core.staging import on_host
-from gpx.methods.clustered import local
+from gpx.methods.automatic import auto
+from gpx.methods.clustered import experts, local
 from gpx.methods.inducing import fitc, hybrid, vfe
+from gpx.methods.iterative import pcg
 from gpx.methods.learning import maximise
+from gpx.methods.neighbour import vecchia
 from gpx.methods.record import Learned, Method, Settings
 from gpx.methods.subset import full, sod
 
@@ -21,7 +24,10 @@ __all__ = [
     "vfe",
 ]
 
-BY_NAME = {method.name: method for method in (full, sod, fitc, hybrid, local, vfe)}
+BY_NAME = {
+    method.name: method
+    for method in (full, sod, fitc, hybrid, local, vfe, vecchia, experts, pcg, auto)
+}
 
 
 def resolve(method: Method | str) -> Method:

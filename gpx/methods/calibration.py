@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from gpx.core.types import Prediction
 
 FEWEST_ROWS = 20
-_COVERAGE = (0.94, 0.96)  # what the 95% intervals are brought within on the held-out rows
+# The held-out coverage of 95% intervals. A few outliers would otherwise widen all of them.
+_COVERAGE = (0.94, 0.95)
 _Z95 = 1.959964
 
 

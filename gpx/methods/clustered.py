@@ -1,4 +1,4 @@
-"""Local GPR (paper, section 1.3), on RPC or on farthest-point clusters.
+"""Local GPR (paper, section 1.3), on RPC or on farthest-point clusters, and its experts combined.
 
 Each phase works on a tuple of cluster batches. RPC gives one. Farthest-point clusters differ
 widely in size, so they are batched by size, within a factor of two, to limit the padding.
@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gpx.core import blocks, staging, tuning
 from gpx.core.types import Params, Prediction
+from gpx.inference import experts as combination
 from gpx.inference import local as inference
 from gpx.inference.local import Clusters, LocalPosterior
 from gpx.methods.learning import maximise
@@ -28,7 +29,7 @@ def select_rpc(
 
 def _nearest_centres(key: PRNGKeyArray, x: Array, settings: Settings) -> tuple[Array, Array]:
     count = tuning.ceil_div(len(x), settings.m)
-    centres = x[subsets.farthest_points(key, x, count).rows]
+    centres = x[subsets.farthest_points(key, x, count)]
     return centres, subsets.Centres(centres, jnp.arange(count)).assign(x)
 
 
@@ -128,4 +129,14 @@ local = Method(
     default_m=256,
     options=("clustering", "hyperparameters"),
     memory=lambda n, settings: 2.0 * settings.m * (n + 2 * settings.m),
+    splits_cpu=True,
+)
+
+
+def _test_experts(posteriors: tuple[LocalPosterior], x_test: Array) -> Prediction:
+    return combination.predict(posteriors[0], x_test)
+
+
+experts = local._replace(
+    name="experts", test=_test_experts, sizes=powers_of_two(64, 1024), options=()
 )

@@ -2,9 +2,9 @@
 
 import functools
 from types import ModuleType
+from typing import Any
 
 from jaxtyping import Array
-
 
 from gpx.core.types import Params
 from gpx.inference import fitc as fitc_inference
@@ -24,8 +24,8 @@ def _method(name: str, model: ModuleType) -> Method:
         if not settings.optimise_inducing:
             return maximise(likelihood, params, len(y), settings)
         learned = maximise(lambda both: likelihood(*both), (params, chosen.x), len(y), settings)
-        best, inducing = tuple(learned.params)
-        return learned._replace(params=best, chosen=chosen._replace(x=inducing))
+        pair: Any = learned.params
+        return learned._replace(params=pair[0], chosen=chosen._replace(x=pair[1]))
 
     def train(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Posterior:
         return model.train(params, x, y, chosen.x, settings.kernel)

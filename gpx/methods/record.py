@@ -17,7 +17,8 @@ CHOICES = {
     "clustering": ("rpc", "fpc"),
     "hyperparameters": ("joint", "separate"),
 }
-_EVERY_METHOD = ("kernel", "max_iterations", "fixed", "calibrate")
+_EVERY_METHOD = ("kernel", "max_iterations")
+_NOT_WITH_A_BUDGET = ("fixed", "calibrate")  # a search learns and calibrates for itself
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -96,7 +97,13 @@ class Method(NamedTuple):
     options: tuple[str, ...] = ()  # the settings it reads, beyond those that every method takes
     memory: Callable[[int, Settings], float] = lambda n, settings: 0  # floats held at once
 
+    spreads: bool = True  # whether it runs on several devices; if not, each host runs it whole
+
+    splits_cpu: bool = False  # whether a device for each core beats XLA's own threads
+
     def reads(self, option: str) -> bool:
+        if option in _NOT_WITH_A_BUDGET:
+            return "budget_s" not in self.options
         return option in (*_EVERY_METHOD, *self.options)
 
 

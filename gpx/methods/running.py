@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx.core import staging
+from gpx.core import devices, staging
 from gpx.core.types import Params
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
@@ -24,11 +24,6 @@ class Fitted(NamedTuple):
     evaluations: int
     stop_reason: str
     seconds: dict[str, float]
-
-
-def key_from(seed: int) -> jax.Array:
-    """A key made without an eager JAX operation, which would compile on the clock."""
-    return staging.run(jax.random.key, np.uint32(seed % 2**32))
 
 
 def clipped(settings: Settings, rows: int) -> Settings:
@@ -52,9 +47,11 @@ def fit(
                 f"{len(x)}. Fit without it."
             )
         x, y, x_held, y_held = x[kept], y[kept], x[held], y[held]
-    data = (*jax.device_put((x, y)), clipped(settings, len(x)))
-
-    chosen, select_s = staging.timed(method.select, key_from(seed), params, *data)
+    # Selection sees every row, so with several devices it works in host memory instead.
+    data = (*((x, y) if devices.active() else jax.device_put((x, y))), clipped(settings, len(x)))
+    with devices.on_host_alone():
+        chosen, select_s = staging.timed(method.select, staging.key(seed), params, *data)
+    chosen = devices.spread(chosen)
     learned, learn_s = Learned(params), 0.0
     if not settings.fixed:
         learned, learn_s = staging.timed(method.learn, params, chosen, *data)
@@ -65,11 +62,11 @@ def fit(
     factors = Calibration()
     if settings.calibrate:
         start = staging.now()
-        prediction = jax.device_get(staging.run(method.test, posterior, x_held))
+        prediction = devices.fetch(staging.run(method.test, posterior, x_held))
         factors = calibration.calibrate(prediction, y_held)
         train_s += staging.now() - start
     seconds = {"select_s": select_s, "learn_s": learn_s, "train_s": train_s}
     seconds["compile_s"] = staging.compile_seconds() - compiled_before
     stop_reason = Stop(int(learned.stop)).name.lower()
-    params = jax.device_get(learned.params)
+    params = devices.fetch(learned.params)
     return Fitted(posterior, params, factors, int(learned.evaluations), stop_reason, seconds)

@@ -23,7 +23,7 @@ def select_subset(
 ) -> Subset:
     m = settings.m
     if settings.selection == "fpc":
-        rows = subsets.farthest_points(key, x, m).rows
+        rows = subsets.farthest_points(key, x, m)
     elif settings.selection == "greedy":
         rows = subsets.greedy_variance(key, settings.kernel, params, x, m)
     else:
@@ -63,5 +63,6 @@ sod = Method(
     sizes=powers_of_two(32, 4096),
     options=("selection",),
     memory=memory,
+    spreads=False,
 )
 full = sod._replace(name="full", select=_select_all, sizes=(), options=())

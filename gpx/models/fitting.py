@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from gpx import methods
+from gpx.core import devices as meshes
 from gpx.core import jitter
 from gpx.core.types import Params
-from gpx.methods import Method, Settings, learning, running
+from gpx.methods import Method, Settings, automatic, learning, running
 from gpx.methods.record import whole_number
 from gpx.models import arrays, memory
 from gpx.models.model import Model
@@ -40,6 +41,8 @@ def require_known(options: dict[str, Any]) -> None:
 
 def settings_for(method: Method, m: int | None, n: int, options: dict[str, Any]) -> Settings:
     require_known(options)
+    if method.reads("budget_s") and options.get("budget_s") is None:
+        options = options | {"budget_s": automatic.DEFAULT_BUDGET_S}
     settings = Settings(m=method.default_m if m is None else m, **options)
     for name in options:
         if not method.reads(name) and getattr(settings, name) != OPTIONS[name]:
@@ -75,14 +78,15 @@ def _remarks(fitted: running.Fitted, jitter_used: float, dtype: str) -> list[str
     remarks = [_NOT_CONVERGED[fitted.stop_reason]] if fitted.stop_reason in _NOT_CONVERGED else []
     if jitter_used > 1.5 * jitter.smallest(dtype):  # inducing methods always have the smallest
         remarks.append(
-            f"Jitter of {jitter_used:.0e} times the prior variance was added to factorise the kernel matrix."
+            f"Jitter of {jitter_used:.0e} times the prior variance was added to factorise the "
+            "kernel matrix."
         )
     at_floor = np.any(fitted.params.log_noise_std <= learning.log_noise_floor(dtype) + 1e-3)
     if at_floor and fitted.stop_reason != "fixed":
         remarks.append(
             "The noise is at its floor. The targets may be noise-free, or rows may be repeated."
         )
-    return remarks
+    return remarks + list(getattr(fitted.posterior, "warnings", ()))
 
 
 def fit(
@@ -94,6 +98,7 @@ def fit(
     *,
     params: Params | None = None,
     dtype: Any = "float64",
+    devices: Any = None,
     **options: Any,
 ) -> Model:
     """Fits a Gaussian process to inputs x, of shape (n, D) or (n,), and targets y.
@@ -105,6 +110,8 @@ def fit(
       seed: fixes every random choice.
       params: hyperparameters in the units of x and y, to start from or, with `fixed=True`, to keep.
       dtype: "float64", or "float32" for accelerators.
+      devices: "all", a count or a list of JAX devices to spread the rows over. See
+        docs/scaling.md.
       **options: kernel, max_iterations, fixed, calibrate, selection, optimise_inducing,
         clustering, hyperparameters, budget_s and max_test_s_per_point. See docs/methods.md.
 
@@ -131,7 +138,12 @@ def fit(
     settings = settings_for(method, m, n, options)
     if settings.fixed and params is None:
         raise ValueError("fixed=True needs the values to keep. Pass them as params.")
+    mesh = meshes.mesh_of(devices, method.splits_cpu)
     memory.require_room(method, settings, n, dtype)
+    if method.reads("budget_s") and jax.process_count() > 1:
+        raise ValueError("auto follows one clock and cannot run on several hosts. Name a method.")
+    if not method.spreads:
+        mesh = None
     remarks = []
     if m is not None and m > n:
         remarks.append(f"m = {m} is more than the {n} training rows, so m = {n} is used.")
@@ -145,14 +157,14 @@ def fit(
     if params is not None:
         start = scaling.standard_params(start)
     start = jax.tree.map(lambda field: np.asarray(field, dtype), start)
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), meshes.using(mesh):
         fitted = running.fit(
             method, settings, seed, start, scaling.inputs(x, dtype), scaling.targets(y, dtype)
         )
-    arrays_held = [leaf for leaf in jax.tree.leaves(fitted.posterior) if hasattr(leaf, "dtype")]
-    if fitted.stop_reason == "not_finite" or any(np.isnan(leaf).any() for leaf in arrays_held):
+    if fitted.stop_reason == "not_finite" or meshes.any_nan(fitted.posterior):
         raise ValueError(
-            "The covariance matrix could not be factorised, even with jitter. Check that the kernel "
+            "The covariance matrix could not be factorised, even with jitter. "
+            "Check that the kernel "
             "is positive definite and finite, with a finite gradient at distance zero, and that "
             "params is in the units of the data."
         )
@@ -173,4 +185,5 @@ def fit(
         _posterior=fitted.posterior,
         _scaling=scaling,
         _calibration=fitted.calibration,
+        _devices=mesh,
     )

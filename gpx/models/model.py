@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx.core import kernels
+from gpx.core import devices, kernels
 from gpx.core.types import Params
-from gpx.methods import Method, Settings
+from gpx.methods import BY_NAME, Method, Settings, resolve
 from gpx.methods.calibration import Calibration
 from gpx.models.scaling import Scaling
 
@@ -33,13 +33,22 @@ class Model:
     _posterior: Any
     _scaling: Scaling
     _calibration: Calibration
+    _devices: Any = None  # the mesh that the posterior is spread over
+    _file_columns: tuple[int, tuple[int, ...]] | None = None  # a training file's width and inputs
+
+    def __reduce__(self) -> tuple:
+        # JAX would unpickle float64 arrays as float32, and phases may be closures.
+        built_in = BY_NAME.get(self.method.name) is self.method
+        fields = vars(self) | {"_posterior": devices.fetch(self._posterior), "_devices": None}
+        return restored, (fields | {"method": self.method.name if built_in else self.method},)
 
     def __repr__(self) -> str:
         settings, width = self.settings, len(self._scaling.x_mean)
         size = f", m = {settings.m}" if self.method.sizes else ""
         target = f" of {self.target_name}" if self.target_name else ""
         lines = [
-            f"gpx model{target}: {self.method.name}{size}, kernel {kernels.name_of(settings.kernel)}, "
+            f"gpx model{target}: {self.method.name}{size}, kernel "
+            f"{kernels.name_of(settings.kernel)}, "
             f"{self.n_train:,} rows, {width} columns, {self.dtype}"
         ]
         params = self.params
@@ -79,3 +88,12 @@ class Model:
         if hasattr(self._posterior, "explain"):
             lines.append(self._posterior.explain())
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def restored(fields: dict[str, Any]) -> Model:
+    """A model from fields in host memory, with its posterior back on the device."""
+    with jax.enable_x64(fields["dtype"] == "float64"):
+        posterior = jax.device_put(fields["_posterior"])
+    return dataclasses.replace(
+        Model(**fields), method=resolve(fields["method"]), _posterior=posterior
+    )

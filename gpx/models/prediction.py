@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx.core import staging
+from gpx.core import devices, staging
 from gpx.core.types import Prediction
 from gpx.models import arrays
 from gpx.models.model import Model
@@ -16,9 +16,10 @@ CHUNK_ROWS = 2**14
 
 def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Prediction, float]:
     """The prediction for checked inputs, and the seconds that the method's test phase took."""
-    with jax.enable_x64(model.dtype == "float64"):
-        standard = jax.device_put(model._scaling.inputs(x, model.dtype))
+    with jax.enable_x64(model.dtype == "float64"), devices.using(model._devices):
+        standard = model._scaling.inputs(x, model.dtype)
         prediction, seconds = staging.timed(model.method.test, model._posterior, standard)
+        prediction = devices.fetch(prediction)
     prediction = model._calibration.apply(model._scaling.user_prediction(prediction))
     if prediction.mean.shape != (len(x),) or prediction.variance.shape != (len(x),):
         raise ValueError(
@@ -26,7 +27,8 @@ def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Predict
         )
     if not all(np.isfinite(part).all() for part in prediction):
         raise ValueError(
-            "The prediction is not finite. Check that x_test is in the units of the training inputs, "
+            "The prediction is not finite. Check that x_test is in the units of the "
+            "training inputs, "
             "and that the kernel is finite there."
         )
     return prediction, seconds

@@ -1,0 +1,119 @@
+"""The vecchia method: learn from nearest-neighbour conditionals, predict from m neighbours."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gpx.core import devices, staging
+from gpx.core.types import Kernel, Params
+from gpx.inference import vecchia as inference
+from gpx.inference.vecchia import Conditionals, NeighbourPosterior
+from gpx.methods.learning import maximise_within
+from gpx.methods.record import Learned, Method, Settings, powers_of_two
+from gpx.selection import neighbours
+from gpx.solvers.lbfgs import Limits, Stop
+
+_MOST_CONDITIONALS = 4096
+_LEARNING_WORK = 2**22  # kernel entries in an evaluation, beyond which neighbours are cut to 31
+_REFRESH_AFTER = (6, 12, 24)  # iterations between searches for neighbours
+_SETTLED = 0.25  # spread of the change in log lengthscales that leaves neighbours much the same
+
+
+def _conditionals(params: Params, x: np.ndarray, y: np.ndarray, count: int, k: int) -> Conditionals:
+    """The last `count` rows, each with k earlier neighbours."""
+    first = len(x) - count
+    found = neighbours.nearest_earlier(inference.in_lengthscales(params, x), first, k)
+    own = np.arange(first, len(x))[:, None]
+    rows = np.c_[np.where(found < 0, own, found), own]
+    mask = np.c_[found >= 0, own >= 0]
+    if first:
+        # A copy of the row predicts it perfectly, and would teach the model that there is no noise.
+        mask[:, :-1] &= (y[rows[:, :-1]] != y[own]) | (x[rows[:, :-1]] != x[own]).any(-1)
+    groups: Any = x[rows], y[rows], mask
+    return Conditionals(*groups)
+
+
+def _maximise(
+    kernel: staging.Static, params: Params, groups: Conditionals, limits: Limits
+) -> Learned:
+    return maximise_within(
+        lambda p: inference.log_likelihood(p, groups, kernel.value), params, len(groups.y), limits
+    )
+
+
+def learn_from_neighbours(
+    kernel: Kernel,
+    params: Params,
+    x: Float[np.ndarray, "n D"],
+    y: Float[np.ndarray, " n"],
+    count: int,
+    k: int,
+    limits: Limits,
+) -> Learned:
+    """Learns on shuffled rows, finding neighbours again until the lengthscales have settled."""
+    evaluations, iterations_left, settled = 0, limits.iterations, False
+    for allowance in (*_REFRESH_AFTER, limits.iterations):
+        before = params = devices.fetch(params)
+        if not settled:
+            groups = _conditionals(params, x, y, count, k)
+        iterations = iterations_left if settled else min(allowance, iterations_left)
+        now = Limits(iterations, limits.evaluations - evaluations, limits.tolerance)
+        learned = devices.fetch(staging.run(_maximise, staging.Static(kernel), params, groups, now))
+        params, evaluations = learned.params, evaluations + int(learned.evaluations)
+        iterations_left -= iterations * (learned.stop == Stop.MAX_ITERATIONS)
+        was_settled, settled = (
+            settled,
+            bool(np.std(params.log_lengthscale - before.log_lengthscale) < _SETTLED),
+        )
+        spent = (
+            iterations_left <= 0
+            or evaluations + 2 >= limits.evaluations
+            or learned.stop == Stop.NOT_FINITE
+        )
+        if spent or was_settled or (settled and learned.stop != Stop.MAX_ITERATIONS):
+            break
+    return learned._replace(evaluations=evaluations)
+
+
+@staging.on_host
+def _select(
+    key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
+) -> Int[np.ndarray, " n"]:
+    """A random order for the conditionals."""
+    seed = np.asarray(staging.run(jax.random.key_data, key))
+    return np.random.default_rng(seed).permutation(len(x))
+
+
+@staging.on_host
+def _learn(params: Params, order: Array, x: Array, y: Array, settings: Settings) -> Learned:
+    rows, inputs, targets = devices.fetch((order, x, y))
+    count = min(len(rows), _MOST_CONDITIONALS)
+    k = min(settings.m, max(31, math.isqrt(_LEARNING_WORK // count) - 1))
+    limits = Limits(settings.max_iterations)
+    return learn_from_neighbours(
+        settings.kernel, params, inputs[rows], targets[rows], count, k, limits
+    )
+
+
+@staging.on_host
+def train(params: Params, order: Any, x: Array, y: Array, settings: Settings) -> NeighbourPosterior:
+    params, inputs, targets = devices.fetch((params, x, y))
+    posterior = NeighbourPosterior(params, inputs, targets, settings.m, settings.kernel)
+    _ = posterior.index  # built now, so that it counts as training
+    return posterior
+
+
+vecchia = Method(
+    "vecchia",
+    _select,
+    _learn,
+    train,
+    inference.predict,
+    sizes=powers_of_two(8, 128),
+    default_m=64,
+    memory=lambda n, settings: 4.0 * settings.m**2,
+    splits_cpu=True,
+)

@@ -1,0 +1,68 @@
+"""A scikit-learn estimator. It needs the `sklearn` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from gpx.core.types import Kernel
+from gpx.methods import Method
+from gpx.models import fitting, prediction
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'gpx.sklearn needs scikit-learn 1.6 or later: pip install ".[sklearn]" in the checkout.'
+    ) from error
+
+__all__ = ["GPRegressor"]
+
+
+class GPRegressor(RegressorMixin, BaseEstimator):
+    """`gpx.fit` as an estimator. `options` is a dict of any further options of `gpx.fit`.
+
+    After fitting, `model_` is the gpx model.
+
+    >>> import numpy as np
+    >>> x = np.linspace(0, 6, 80)[:, None]
+    >>> GPRegressor(method="sod", m=32).fit(x, np.sin(x[:, 0])).score(x, np.sin(x[:, 0])) > 0.99
+    True
+    """
+
+    def __init__(
+        self,
+        method: str | Method | None = None,
+        m: int | None = None,
+        *,
+        kernel: str | Kernel = "se_ard",
+        budget_s: float | None = None,
+        random_state: Any = 0,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.method = method
+        self.m = m
+        self.kernel = kernel
+        self.budget_s = budget_s
+        self.random_state = random_state
+        self.options = options
+
+    def fit(self, X: Any, y: Any) -> Self:
+        x, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
+        seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31)
+        options = {"kernel": self.kernel, "budget_s": self.budget_s, **(self.options or {})}
+        self.model_ = fitting.fit(x, y, self.method, self.m, int(seed), **options)
+        return self
+
+    def predict(
+        self, X: Any, return_std: bool = False
+    ) -> Float[np.ndarray, " t"] | tuple[Any, Any]:
+        """The mean, and if asked the standard deviation of an observation."""
+        check_is_fitted(self)
+        x = validate_data(self, X, reset=False, dtype=np.float64)
+        mean, variance, noise = map(np.asarray, prediction.predict(self.model_, x))
+        return (mean, np.sqrt(variance + noise)) if return_std else mean
