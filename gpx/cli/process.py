@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 
@@ -40,3 +41,15 @@ def guarded(name: str, work: Callable[[], int | None]) -> int:
         say(f"{name}: interrupted. Finished work is kept.")
         sys.stdout.flush()
         os._exit(130)  # an ordinary exit would wait for the running computation
+
+
+def output_path(out: str, *inputs: str) -> Path:
+    """Checks before the work, not after it, that the result can be written and harms no input."""
+    path = Path(out).expanduser()
+    if path.is_dir():
+        raise ValueError(f"--out must name a file, but {path} is a folder.")
+    read = [Path(name).expanduser() for each in inputs for name in (each, each.rpartition(":")[0])]
+    if path.exists() and any(source.is_file() and path.samefile(source) for source in read):
+        raise ValueError(f"--out={path} would overwrite an input. Choose another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path

@@ -70,7 +70,8 @@ def _target_last(name: str, seed: int) -> Dataset:
 
 
 def _fixed_split(name: str, seed: int) -> Dataset:
-    return Dataset(name, *(np.loadtxt(path) for path in sources.fetch(name)))
+    x_train, y_train, x_test, y_test = map(np.loadtxt, sources.fetch(name))
+    return Dataset(name, x_train, y_train, x_test, y_test)
 
 
 def _elevators(name: str, seed: int) -> Dataset:

@@ -113,7 +113,8 @@ def _fetch(name: str, source: Source) -> Path:
     cure = f"Put {file_name} in {Path(os.environ.get('GPX_DATA') or '$GPX_DATA') / name}"
     if source.url is None:
         raise FileNotFoundError(
-            f"Data set {name} needs {source.path} from the authors' archive at {AUTHORS_PAGE}. {cure}."
+            f"Data set {name} needs {source.path} from the authors' archive at "
+            f"{AUTHORS_PAGE}. {cure}."
         )
     mirror = os.environ.get("GPX_MIRROR")
     url = f"{mirror.rstrip('/')}/{name}/{file_name}" if mirror else source.url

@@ -8,6 +8,7 @@ import types
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from gpx.core import kernels, staging
@@ -133,6 +134,7 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         "evaluations": model.evaluations,
         "stop_reason": model.stop_reason,
         "jitter": model.jitter,
+        "devices": model._devices.size if model._devices else 1,
         **getattr(model._posterior, "recorded", {}),
     }
 
@@ -151,6 +153,8 @@ def run(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
     try:
         return record | _measure(cell, data, run_seed, fit_options) | {"run_seed": run_seed}
     except Exception as error:
+        if jax.process_count() > 1 and not isinstance(error, ValueError):
+            raise  # another process may have died: the cell is not at fault, and must run again
         reason = f"{type(error).__name__}: {error}"[:1000]
         return record | {
             "status": "failed",

@@ -21,12 +21,12 @@ __all__ = ["msll", "smse"]
 
 
 def _vectors(**named: Any) -> tuple[Any, list[Any]]:
-    """The array module to use and the arguments as vectors. NumPy keeps float64 whatever JAX does."""
+    """The array module and the arguments as vectors. NumPy keeps float64 whatever JAX does."""
     traced = any(isinstance(value, jax.core.Tracer) for value in named.values())
     arrays: list[Any] = (
         checks.floats(*named.values()) if traced else list(map(np.asarray, named.values()))
     )
-    vectors = []
+    vectors: list[Any] = []
     for name, array in zip(named, arrays, strict=True):
         if array.ndim > 2 or array.shape[1:] not in [(), (1,)] or array.size == 0:
             raise ValueError(f"{name} must be one non-empty column, but has shape {array.shape}.")
@@ -47,7 +47,8 @@ def smse(
     trivial = xp.mean((y - train[0] - xp.mean(train - train[0])) ** 2)
     if xp is np and trivial == 0:
         raise ValueError(
-            "SMSE is undefined: every test target equals the training mean. Use the mean squared error."
+            "SMSE is undefined: every test target equals the training mean. "
+            "Use the mean squared error."
         )
     return xp.mean((y - mu) ** 2) / trivial
 

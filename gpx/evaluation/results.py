@@ -25,14 +25,21 @@ def _processor() -> str:
     return next(names, platform.processor() or platform.machine())
 
 
-def environment(devices: int = 1) -> Record:
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def environment() -> Record:
     """What timings depend on. It holds no host or user name, so results can be published."""
     device = jax.local_devices()[0]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    kind = f"{_processor()}, {cores} cores" if device.platform == "cpu" else device.device_kind
+    kind = (
+        f"{_processor()}, {usable_cores()} cores"
+        if device.platform == "cpu"
+        else device.device_kind
+    )
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
     return {
-        "device": f"{device.platform}: {kind}" + (f", as {devices} devices" if devices > 1 else ""),
+        "device": f"{device.platform}: {kind}",
         "versions": {"gpx": __version__, "python": platform.python_version(), **versions},
     }
 
@@ -72,16 +79,23 @@ def read(path: Path) -> list[Record]:
 
 
 def read_all(folders: Iterable[str | os.PathLike[str]]) -> list[Record]:
-    """The records of several folders or files. A cell that was copied between them counts once."""
-    merged: dict[str, Record] = {}
+    """The records of several folders or files. A run that stands in two of them counts once."""
+    merged: dict[tuple, Record] = {}
+    same_run = ("cell", "data_fingerprint", "seed", "dtype", "device")
     for folder in map(Path, folders):
         path = folder if folder.is_file() else folder / FILE_NAME
         if not path.is_file():
             raise FileNotFoundError(
                 f"There is no {FILE_NAME} in {folder}. Name a folder that a sweep wrote."
             )
-        merged |= {json.dumps(record, sort_keys=True): record for record in read(path)}
+        merged |= {tuple(record[field] for field in same_run): record for record in read(path)}
     return list(merged.values())
+
+
+def require_writable(path: Path) -> None:
+    """Fails before the first cell is run, not after it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.open("ab").close()
 
 
 def append(path: Path, record: Record) -> None:

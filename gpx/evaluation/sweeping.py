@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import tqdm
 
 from gpx import methods as known_methods
+from gpx.core import devices as meshes
 from gpx.core.types import Params
 from gpx.data import dataset as datasets
 from gpx.data.dataset import Dataset
@@ -65,7 +67,10 @@ def _one_line(record: Record) -> str:
     head = f"{record['dataset']} {record['method']} {size} run {record['run']}"
     if record["status"] != "ok":
         return f"{head} failed: {record['error']}"
-    return f"{head}: SMSE {record['smse']:.4g}, MSLL {record['msll']:.3f}, {cell_seconds(record):.3g} s"
+    return (
+        f"{head}: SMSE {record['smse']:.4g}, MSLL {record['msll']:.3f}, "
+        f"{cell_seconds(record):.3g} s"
+    )
 
 
 def _overlap_handled(data: Dataset, drop: bool, say: Callable[[str], None]) -> tuple[Dataset, int]:
@@ -73,7 +78,10 @@ def _overlap_handled(data: Dataset, drop: bool, say: Callable[[str], None]) -> t
     same_inputs, same_rows = datasets.overlap(data)
     if not same_inputs:
         return data, 0
-    found = f"{same_inputs:,} test rows also occur in the training inputs ({same_rows:,} with the same target)."
+    found = (
+        f"{same_inputs:,} test rows also occur in the training inputs ({same_rows:,} with the "
+        "same target)."
+    )
     if not drop:
         say(f"{found} --drop_overlap drops them from training.")
         return data, same_inputs
@@ -92,6 +100,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     params: Params | None = None,
     dtype: Any = "float64",
+    devices: Any = None,
     max_cell_seconds: float | None = None,
     drop_overlap: bool = False,
     shard: tuple[int, int] = (0, 1),
@@ -107,7 +116,7 @@ def sweep(
       max_cell_seconds: once a cell takes longer, compilation aside, larger m are skipped.
       drop_overlap: drop training rows whose inputs occur in the test set.
       shard: (i, k) runs every k-th cell from the i-th, counting from 0.
-      **options: options of `gpx.fit`. A list sweeps over its values. Each method gets those it reads.
+      **options: those of `gpx.fit`, for the methods that read them. A list is swept over.
     """
     runs, seed = whole_number("runs", runs, 1), whole_number("seed", seed, 0)
     if not 0 <= shard[0] < shard[1]:
@@ -130,7 +139,8 @@ def sweep(
     planned = list(cells.plan(chosen, m, n, runs, params, options))[shard[0] :: shard[1]]
     if m is not None and any(size > n for size in cells.listed(m)):
         say(f"There are {n:,} training rows, so m = {n} is used for any larger m.")
-    fit_options = {"dtype": fitting.checked_dtype(dtype)}
+    fit_options = {"dtype": fitting.checked_dtype(dtype), "devices": devices}
+    meshes.mesh_of(devices)
     shared = {
         "dataset": data.name,
         "data_fingerprint": datasets.fingerprint(data),
@@ -144,20 +154,25 @@ def sweep(
         "format_version": results.FORMAT_VERSION,
     }
     path, done = None if out is None else Path(out) / results.FILE_NAME, {}
+    writes = jax.process_index() == 0
     if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        earlier = results.read(path)
+        # Every process follows the first one's file and clock, so that all run the same cells.
+        earlier = meshes.from_first_process(results.read(path) if writes else None)
         _require_same_sweep(earlier, shared, path)
         done = {record["cell"]: record for record in earlier}
+        if writes:
+            results.require_writable(path)
 
-    records, too_slow_at = [], {}
+    records: list[Record] = []
+    too_slow_at: dict[str, float] = {}
     for cell in tqdm.tqdm(planned, unit="cell", leave=False, disable=None if progress else True):
         identity = cell.identity(data.name)
         record = done.get(identity)
         if record is None:
             if cell.size > too_slow_at.get(cell.series, cell.size):
                 say(
-                    f"{cell.method.name} m={cell.size:g} run {cell.run} skipped: past max_cell_seconds"
+                    f"{cell.method.name} m={cell.size:g} run {cell.run} skipped: "
+                    "past max_cell_seconds"
                 )
                 continue
             record = {
@@ -166,7 +181,8 @@ def sweep(
                 **shared,
                 "cell": identity,
             }
-            if path:
+            record = meshes.from_first_process(record)
+            if path and writes:
                 results.append(path, record)
             say(f"[{len(records) + 1}/{len(planned)}] {_one_line(record)}")
         records.append(record)

@@ -1,0 +1,87 @@
+"""The flags that say how to read a user's file, and reading it by them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from absl import flags
+from jaxtyping import Float
+
+from gpx.cli import process
+from gpx.data.tables import columns, reading
+from gpx.data.tables.table import ReadOptions, Table
+
+
+def define_reading(values: flags.FlagValues) -> None:
+    formats = "CSV, TSV or whitespace text (also gzipped), .npy, .npz, .mat, .parquet or .xlsx"
+    flags.DEFINE_string(
+        "data", None, f"A table: {formats}. FILE:NAME picks a sheet or variables.", values
+    )
+    flags.DEFINE_bool(
+        "drop_missing",
+        False,
+        "Pass over rows that are ragged or lack a value, and count them.",
+        values,
+    )
+    flags.DEFINE_bool(
+        "header",
+        None,
+        "Whether the first row has names (--noheader if not). Default: detect.",
+        values,
+    )
+    flags.DEFINE_integer(
+        "skip_rows", 0, "Lines to pass over at the top of the file.", 0, flag_values=values
+    )
+    flags.DEFINE_enum(
+        "decimal", None, ["point", "comma"], "The decimal mark. Default: detect.", values
+    )
+    flags.DEFINE_string(
+        "encoding", None, "The text encoding, such as cp1251. Default: detect.", values
+    )
+
+
+def define_columns(values: flags.FlagValues) -> None:
+    flags.DEFINE_string(
+        "target",
+        None,
+        "The column to predict: a name, or an index from 0. Default: the last.",
+        values,
+    )
+    flags.DEFINE_list("features", [], "The input columns. Default: all the others.", values)
+    flags.DEFINE_list("ignore", [], "Columns to leave out.", values)
+
+
+def open_table(values: flags.FlagValues, source: str) -> Table:
+    decimal = {"point": ".", "comma": ",", None: None}[values.decimal]
+    return reading.open_table(
+        source, ReadOptions(values.header, values.skip_rows, decimal, values.encoding)
+    )
+
+
+def describe(table: Table, rows: int, features: Sequence[int], target: int | None = None) -> None:
+    used = f"inputs {', '.join(map(table.label, features))}"
+    used += "" if target is None else f"; target {table.label(target)}"
+    process.say(" ".join([f"{table.source}: {rows:,} rows; {used}.", *table.notes]))
+
+
+class Labelled(NamedTuple):
+    x: Float[np.ndarray, "n D"]
+    y: Float[np.ndarray, " n"]
+    table: Table
+    layout: columns.Layout
+
+
+def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None = None) -> Labelled:
+    """The inputs and target of a file, chosen by the flags or to match the training file."""
+    table = open_table(values, source)
+    if like is None:
+        layout = columns.choose(table, values.target, values.features, values.ignore)
+    else:
+        wanted = (*like.layout.features, like.layout.target)
+        *features, target = columns.match(
+            table, columns.names_of(like.table, wanted), wanted, like.layout.width
+        )
+        layout = columns.Layout(len(table.names), tuple(features), target)
+    rows = reading.complete_rows(table, (*layout.features, layout.target), values.drop_missing)
+    describe(table, len(rows), layout.features, layout.target)
+    return Labelled(rows[:, :-1], rows[:, -1], table, layout)

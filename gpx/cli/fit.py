@@ -1,0 +1,55 @@
+"""Fit a model to a table and save it.
+
+Example:
+  gpx fit --data=measurements.csv --target=strength --method=hybrid --m=512 --out=model.npz
+"""
+
+import dataclasses
+
+import jax
+from absl import flags
+
+from gpx.cli import data_flags, device_flags, model_flags, process
+from gpx.data.tables import columns
+from gpx.models import fitting, storage
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    data_flags.define_reading(values)
+    data_flags.define_columns(values)
+    flags.DEFINE_string("out", "model.npz", "The model file to write.", values)
+    flags.DEFINE_string(
+        "method", None, f"{model_flags.METHOD_HELP} Default: hybrid, or auto with a budget.", values
+    )
+    flags.DEFINE_integer(
+        "m", None, "The method's size. Default: its own, 512 for hybrid.", flag_values=values
+    )
+    flags.DEFINE_float(
+        "budget_s", None, "Seconds for auto to spend, compilation aside.", flag_values=values
+    )
+    model_flags.define(values)
+    device_flags.define(values)
+
+
+def run(values: flags.FlagValues) -> None:
+    if values.data is None:
+        raise ValueError("Give the training table with --data=FILE.")
+    out = process.output_path(values.out, values.data)
+    method = values.method and model_flags.method(values.method)
+    devices = device_flags.start(values)
+    x, y, table, layout = data_flags.read_labelled(values, values.data)
+    options = model_flags.options(values, x.shape[1])
+    for name, value in options.items():
+        if isinstance(value, list):
+            if len(value) != 1:
+                raise ValueError(f"--{name} takes one value here. gpx sweep compares several.")
+            options[name] = value[0]
+    model = dataclasses.replace(
+        fitting.fit(x, y, method, values.m, budget_s=values.budget_s, devices=devices, **options),
+        feature_names=columns.names_of(table, layout.features),
+        target_name=table.names[layout.target] or None,
+        _file_columns=(layout.width, layout.features),
+    )
+    storage.save(model, out)
+    if jax.process_index() == 0:
+        print(f"{model}\nSaved to {out}")

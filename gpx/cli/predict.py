@@ -1,0 +1,58 @@
+"""Predict each row of a table with a saved model.
+
+The output has the columns mean, std (of an observation) and latent_std, in the order of the input
+rows. A row passed over by --drop_missing gets empty cells.
+
+Example:
+  gpx predict --model=model.npz --data=new.csv --out=predictions.csv
+"""
+
+import numpy as np
+import tqdm
+from absl import flags
+
+from gpx import files
+from gpx.cli import data_flags, model_flags, process
+from gpx.data.tables import columns, reading
+from gpx.models import prediction, storage
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("model", "model.npz", "A file from gpx fit or gpx.save.", values)
+    data_flags.define_reading(values)
+    flags.DEFINE_string("out", "predictions.csv", "The CSV file to write.", values)
+    flags.DEFINE_string(
+        "kernel", None, "FILE.py:NAME, if the model has a kernel of your own.", values
+    )
+    flags.DEFINE_string(
+        "method", None, "FILE.py:NAME, if the model has a method of your own.", values
+    )
+
+
+def run(values: flags.FlagValues) -> None:
+    if values.data is None:
+        raise ValueError("Give the table to predict with --data=FILE.")
+    out = process.output_path(values.out, values.data, values.model)
+    model = storage.load(
+        values.model,
+        kernel=values.kernel and model_flags.kernel(values.kernel),
+        method=values.method and model_flags.method(values.method),
+    )
+    table = data_flags.open_table(values, values.data)
+    count = len(model._scaling.x_mean)
+    width, positions = model._file_columns or (count, range(count))
+    features = columns.match(table, model.feature_names, positions, width)
+    with (
+        files.replacing(out, "w") as file,
+        tqdm.tqdm(unit=" rows", unit_scale=True, mininterval=1, delay=2) as bar,
+    ):
+        file.write("mean,std,latent_std\n")
+        for x, complete in reading.stream(table, features, values.drop_missing):
+            mean, variance, noise = prediction.predict(model, x[complete])
+            answers = iter(np.c_[mean, np.sqrt(variance + noise), np.sqrt(variance)].tolist())
+            file.writelines(
+                "{!r},{!r},{!r}\n".format(*next(answers)) if whole else ",,\n" for whole in complete
+            )
+            bar.update(len(x))
+    data_flags.describe(table, bar.n, features)
+    process.say(f"Saved to {out}")

@@ -1,0 +1,111 @@
+"""Compare methods by error against time on one data set.
+
+Each finished cell goes to OUT/results.jsonl. Run the same command again to resume.
+
+Example:
+  gpx sweep --dataset=terrain --methods=sod,fitc,local --m=32,128 --runs=2 --out=results/terrain
+"""
+
+import re
+from pathlib import Path
+
+import jax
+from absl import flags
+
+from gpx.cli import data_flags, device_flags, model_flags, process
+from gpx.data import dataset, named
+from gpx.evaluation import report, results, sweeping
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    flags.DEFINE_string(
+        "dataset", None, f"One of {', '.join(named.LOADERS)}. Default: terrain.", values
+    )
+    flags.DEFINE_list(
+        "methods", None, f"Any of {model_flags.METHOD_HELP} Default: sod,fitc,hybrid,local.", values
+    )
+    flags.DEFINE_list(
+        "m", None, "The sizes to try. Default: each method's range in the paper.", values
+    )
+    flags.DEFINE_list(
+        "budgets", None, "Budgets in seconds for auto, which this adds to the methods.", values
+    )
+    flags.DEFINE_integer("runs", 5, "Seeded runs of each cell.", flag_values=values)
+    flags.DEFINE_string(
+        "out", None, "The folder for results and report. Default: results/NAME.", values
+    )
+    flags.DEFINE_float(
+        "max_cell_seconds", None, "Skip larger m once a cell takes longer.", flag_values=values
+    )
+    flags.DEFINE_bool(
+        "drop_overlap", False, "Drop training rows whose inputs occur in the test set.", values
+    )
+    flags.DEFINE_string(
+        "shard", "0/1", "i/k runs the i-th of k parts of the sweep, counting from 0.", values
+    )
+    data_flags.define_reading(values)
+    data_flags.define_columns(values)
+    flags.DEFINE_string(
+        "test_data", None, "A table of test rows. Default: a random split of --data.", values
+    )
+    flags.DEFINE_float("test_fraction", 0.2, "The share of --data to test on.", flag_values=values)
+    flags.DEFINE_integer(
+        "data_seed", 0, "The seed of a random split or synthetic draw.", 0, flag_values=values
+    )
+    model_flags.define(values)
+    device_flags.define(values)
+
+
+def _data(values: flags.FlagValues) -> dataset.Dataset:
+    if values.data is None:
+        for name in ("test_data", "test_fraction", "target", "features", "ignore"):
+            if values[name].present:
+                raise ValueError(f"--{name} applies to a file. Give the file with --data.")
+        return named.load_dataset(values.dataset or "terrain", values.data_seed)
+    if values.dataset:
+        raise ValueError("Give either --dataset or --data, not both.")
+    train = data_flags.read_labelled(values, values.data)
+    name = Path(train.table.source.removesuffix(".gz")).stem
+    if values.test_data is None:
+        return dataset.split(name, train.x, train.y, values.data_seed, values.test_fraction)
+    test = data_flags.read_labelled(values, values.test_data, like=train)
+    return dataset.Dataset(name, train.x, train.y, test.x, test.y)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    if not (parts := re.fullmatch(r"(\d+)/(\d+)", text.strip())):
+        raise ValueError(f"--shard must look like 0/4, but is {text!r}.")
+    return int(parts[1]), int(parts[2])
+
+
+def run(values: flags.FlagValues) -> int:
+    names = list(sweeping.PAPER_METHODS) if values.methods is None else values.methods
+    methods = list(map(model_flags.method, names))
+    budgets = model_flags.numbers("budgets", values.budgets, float)
+    if budgets and not any(method.reads("budget_s") for method in methods):
+        methods.append(model_flags.method("auto"))
+    sizes, shard = model_flags.numbers("m", values.m, int), _shard(values.shard)
+    devices = device_flags.start(values)
+    data = _data(values)
+    out = Path(values.out or Path("results", data.name)).expanduser()
+    records = sweeping.sweep(
+        data,
+        methods,
+        sizes,
+        runs=values.runs,
+        out=out,
+        max_cell_seconds=values.max_cell_seconds,
+        drop_overlap=values.drop_overlap,
+        shard=shard,
+        devices=devices,
+        progress=jax.process_index() == 0,
+        budget_s=budgets,
+        **model_flags.options(values, data.x_train.shape[1]),
+    )
+    if not records:
+        process.say("This shard has no cells to run.")
+    elif jax.process_index() == 0:
+        print(report.write(results.read_all([out]), out))
+        if all(record["status"] != "ok" for record in records):
+            raise ValueError(f"Every cell failed. The first: {records[0]['error']}")
+    return 0

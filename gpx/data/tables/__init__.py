@@ -1,0 +1,1 @@
+"""Reading users' own files as numbers, or saying exactly why that cannot be done."""

@@ -1,0 +1,153 @@
+"""The paper's error-against-time panels. No pyplot, so no global state and no display."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
+
+from gpx import files, methods
+from gpx.evaluation.curves import COSTS, ERRORS, Comparison, Curve
+from gpx.evaluation.results import Record
+
+_PALETTE = [colormaps["tab10"](i) for i in (7, 0, 3, 1, 2, 4, 9, 8, 5, 6)] + [
+    colormaps["Dark2"](i) for i in range(8)
+]
+_STYLES = [("-", "o"), ("--", "s"), (":", "^"), ("-.", "D")]
+_WIDEST_MSLL = 2.0
+
+
+def plain(text: str) -> str:
+    """Keeps a user's text from being read as mathtext."""
+    return text.replace("$", r"\$")
+
+
+def _style(curve: Curve, curves: Sequence[Curve]) -> dict:
+    """A method keeps its colour in every figure; its variants differ in line and marker."""
+    order = list(dict.fromkeys([*methods.BY_NAME, *(each.method for each in curves)]))
+    variant = [each.label for each in curves if each.method == curve.method].index(curve.label)
+    line, marker = _STYLES[variant % len(_STYLES)]
+    return {
+        "color": _PALETTE[order.index(curve.method) % len(_PALETTE)],
+        "linestyle": line,
+        "marker": marker,
+    }
+
+
+def draw_panel(axes: Axes, curves: Sequence[Curve], cost: str, error: str) -> None:
+    for curve in curves:
+        style = _style(curve, curves)
+        means = [(point.mean(cost), point.mean(error)) for point in curve.points]
+        axes.plot(*zip(*means, strict=True), **style, markersize=3.5, linewidth=1.3)
+        for point, mean in zip(curve.points, means, strict=True):
+            axes.plot(
+                point.values(cost),
+                point.values(error),
+                ".",
+                color=style["color"],
+                alpha=0.35,
+                markersize=4,
+            )
+            axes.annotate(
+                point.label,
+                mean,
+                (3, 3),
+                textcoords="offset points",
+                fontsize=6.5,
+                color=style["color"],
+            )
+    values = np.concatenate([point.values(error) for curve in curves for point in curve.points])
+    axes.set(xscale="log", xlabel=COSTS[cost], ylabel=ERRORS[error])
+    if error == "smse" and values.min() > 0:
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(2, 0.5)))
+    elif values.max() > _WIDEST_MSLL:  # one overconfident run must not flatten the rest
+        axes.set_yscale(
+            "symlog", linthresh=max(_WIDEST_MSLL, float(np.ceil(-values.min()))), linscale=3
+        )
+        axes.set_ylim(bottom=values.min() - 0.2)
+    if axes.get_xlim()[1] > 10 * axes.get_xlim()[0]:
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.25)
+
+
+def _add_legend(figure: Figure, groups: Sequence[Sequence[Curve]]) -> None:
+    styles = {curve.label: _style(curve, curves) for curves in groups for curve in curves}
+    handles = [Line2D([], [], **style, markersize=4) for style in styles.values()]
+    columns = 5 if max(map(len, styles)) < 20 else 3
+    figure.legend(
+        handles,
+        [f" {plain(label)}" for label in styles],
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+    )
+
+
+def four_panels(comparison: Comparison) -> Figure:
+    """SMSE and MSLL against learning time and test time."""
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    for row, error in zip(figure.subplots(2, 2), ERRORS, strict=True):
+        for axes, cost in zip(row, COSTS, strict=True):
+            draw_panel(axes, comparison.curves, cost, error)
+    first = comparison.records[0]
+    mixed = "\nWarning: timings from different hardware" if len(comparison.hardware) > 1 else ""
+    figure.suptitle(
+        f"{plain(comparison.title)}: {first['n_train']:,} training and "
+        f"{first['n_test']:,} test rows. "
+        f"Dots are runs, lines join means, labels give m.{mixed}"
+    )
+    _add_legend(figure, [comparison.curves])
+    return figure
+
+
+def by_data_set(comparisons: Sequence[Comparison], error: str) -> Figure:
+    """The layout of the paper's Figures 3 and 4: a row for each data set."""
+    figure = Figure(figsize=(11, 0.6 + 3.3 * len(comparisons)), layout="constrained")
+    for row, comparison in zip(
+        figure.subplots(len(comparisons), 2, squeeze=False), comparisons, strict=True
+    ):
+        note = comparison.records[0]["data_note"].partition(".")[0]
+        for axes, cost in zip(row, COSTS, strict=True):
+            draw_panel(axes, comparison.curves, cost, error)
+            axes.set_title(
+                plain(f"{comparison.title}. {note}" if note else comparison.title), fontsize=10
+            )
+    _add_legend(figure, [comparison.curves for comparison in comparisons])
+    return figure
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with files.replacing(path) as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
+def benchmark_panels(records: Sequence[Record], title: str) -> Figure:
+    """For each phase, the time and the share of peak against m, at the largest n."""
+    phases, largest = list(dict.fromkeys(r["phase"] for r in records)), max(r["n"] for r in records)
+    figure = Figure(figsize=(3.2 * len(phases), 6), layout="constrained")
+    for (times, shares), phase in zip(
+        figure.subplots(2, len(phases), sharex=True).T, phases, strict=True
+    ):
+        for index, method in enumerate(dict.fromkeys(r["method"] for r in records)):
+            own = [
+                r for r in records if (r["method"], r["phase"], r["n"]) == (method, phase, largest)
+            ]
+            sizes, style = (
+                [r["m"] for r in own],
+                {"color": _PALETTE[index + 1], "marker": "o", "markersize": 4},
+            )
+            times.loglog(sizes, [r["run_s"] for r in own], label=plain(method), **style)
+            shares.plot(sizes, [r["share_of_peak"] or np.nan for r in own], **style)
+        times.set(title=phase, ylabel="seconds")
+        shares.set(xlabel="m", ylabel="share of matrix-product peak", ylim=(0, 1))
+        shares.set_xscale("log", base=2)
+    figure.legend(
+        *times.get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
+    )
+    figure.suptitle(f"{plain(title)}, n = {largest:,}")
+    return figure
