@@ -1,0 +1,1 @@
+"""The same work on gpx and on each peer library, for benchmark_peers.py."""

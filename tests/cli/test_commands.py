@@ -1,0 +1,123 @@
+import json
+import shlex
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpx
+from gpx.cli.main import COMMANDS, main
+from tests import dense
+
+_, X, Y, _ = dense.problem(60, 2)
+FRAME = pd.DataFrame({"site": "north", "a": X[:, 0], "y": Y, "b": X[:, 1]})
+FIT = "fit --data=train.csv --target=y --ignore=site --method=sod --m=20"
+
+
+@pytest.fixture
+def gpx_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("train.csv", index=False)
+
+    def run(line, status=0):
+        returned, output = main(shlex.split(line)), capsys.readouterr()
+        assert returned == status, output.err
+        return output
+
+    return run
+
+
+def test_fit_then_predict_matches_columns_by_name_and_keeps_row_order(gpx_command):
+    output = gpx_command(FIT)
+    assert "inputs 'a', 'b'; target 'y'" in output.err and "lengthscale, b" in output.out
+    shuffled = FRAME[["b", "site", "a"]][::-1].copy()
+    shuffled.loc[57, "a"] = np.nan
+    shuffled.to_csv("new.csv", index=False, sep=";", decimal=",")
+    assert "line 4" in gpx_command("predict --data=new.csv", 1).err
+    gpx_command("predict --model=model.npz --data=new.csv --drop_missing --out=out.csv")
+    mean, variance, noise = gpx.predict(gpx.fit(X, Y, "sod", 20), X[::-1])
+    expected = pd.DataFrame(
+        {"mean": mean, "std": np.sqrt(variance + noise), "latent_std": np.sqrt(variance)}
+    )
+    expected.loc[2] = np.nan
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, rtol=1e-9)
+
+
+def test_predict_without_names_takes_the_inputs_or_the_training_layout(gpx_command):
+    gpx_command(FIT)
+    outputs = []
+    for frame, header in [
+        (FRAME, True),
+        (FRAME, False),
+        (FRAME[["a", "b"]], False),
+        (FRAME[:0], True),
+    ]:
+        frame.to_csv("new.csv", index=False, header=header)
+        gpx_command("predict --data=new.csv")
+        outputs.append(pd.read_csv("predictions.csv"))
+    assert outputs[0].equals(outputs[1]) and outputs[0].equals(outputs[2]) and outputs[3].empty
+
+
+def test_sweep_on_files_then_report(gpx_command, tmp_path):
+    FRAME[["y", "b", "a"]][:9].to_csv("test.csv", index=False)
+    output = gpx_command(
+        "sweep --data=train.csv --test_data=test.csv --target=y --features=a,b --methods=sod "
+        "--m=20 --runs=2 --out=run"
+    )
+    assert "9 test rows also occur" in output.err and "wins on SMSE" in output.out
+    assert len((tmp_path / "run/results.jsonl").read_text().splitlines()) == 2
+    gpx_command("report run --out=again")
+    assert (tmp_path / "again/report.html").read_text() == (
+        tmp_path / "run/report.html"
+    ).read_text()
+
+
+def test_bench_writes_timings_growth_and_a_plot(gpx_command, tmp_path):
+    try:
+        output = gpx_command(
+            "bench --methods=sod --m=8,16 --n=64 --dimensions=2 --seconds=0 --dtype=float32 --out=."
+        )
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    summary = json.loads((tmp_path / "bench.json").read_text())
+    assert (
+        len(summary["timings"]) == 8
+        and (tmp_path / "bench.png").exists()
+        and "Table 1" in output.out
+    )
+    assert all(row["compile_s"] > 0 and row["peak_bytes"] > 0 for row in summary["timings"])
+    assert [(row["paper_in_n"], row["paper_in_m"]) for row in summary["growth"]][1:] == [
+        (0, 3),
+        (0, 3),
+        (0, 2),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sweep --methods=gp", "Unknown method 'gp'"),
+        ("sweep --m=0", "at least 1"),
+        ("sweep --m=ten", "whole numbers"),
+        ("sweep --dataset=mars", "Unknown data set"),
+        ("sweep --shard=2/2", "0 <= i < k"),
+        ("sweep --model=x", "Unknown command line flag"),
+        ("sweep --methods=sod --hyperparameters=separate", "applies to local"),
+        ("fit --data=train.csv", "--ignore=site"),
+        ("fit --data=absent.csv", "no file absent.csv"),
+        ("fit --data=train.csv --out=train.csv", "overwrite an input"),
+        ("predict --model=train.csv --data=train.csv", "not a gpx model"),
+        ("report nowhere", "no results.jsonl"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_a_failing_status(line, message, gpx_command):
+    (error,) = gpx_command(line, 1).err.splitlines()
+    assert message in error
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_shows_a_commands_own_flags_and_an_example(name, gpx_command):
+    text = gpx_command(f"{name} --help").out
+    assert f"Example:\n  gpx {name} " in text
+    assert ("--runs\n" in text, "--model\n" in text) == (name == "sweep", name == "predict")

@@ -1,0 +1,51 @@
+import functools
+import http.server
+import os
+import tempfile
+import threading
+from pathlib import Path
+
+import jax
+import pytest
+
+# Compiling takes most of the suite's time and the problems are tiny, so trade run speed for it.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+os.environ["GPX_CACHE"] = os.environ.setdefault("GPX_TEST_CACHE", tempfile.mkdtemp(prefix="gpx-"))
+os.environ["MPLBACKEND"] = "agg"
+
+from gpx.cli import process
+
+process.use_compilation_cache()
+
+
+class _Quiet(http.server.SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="session", autouse=True)
+def mirror(tmp_path_factory):
+    """A loopback server that takes the place of every publisher, so that no test goes online."""
+    folder = tmp_path_factory.mktemp("mirror")
+    server = http.server.ThreadingHTTPServer(
+        ("127.0.0.1", 0), functools.partial(_Quiet, directory=folder)
+    )
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    os.environ["GPX_MIRROR"] = f"http://127.0.0.1:{server.server_port}"
+    os.environ["no_proxy"] = "127.0.0.1"
+    yield folder
+    server.shutdown()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def real_data():
+    folder = os.environ.get("GPX_DATA")
+    if not folder or not (Path(folder) / "kin40k").is_dir():
+        pytest.skip("needs the public data sets: set GPX_DATA to their folder")
+    return Path(folder)

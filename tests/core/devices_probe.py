@@ -1,0 +1,102 @@
+"""Run as a program by test_devices.py: compares all the devices it finds with one device."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+
+if len(sys.argv) > 2:
+    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]))
+
+import gpx
+from gpx.core import devices, staging
+from gpx.inference import vecchia
+from gpx.methods import neighbour
+from tests import dense
+
+jax.config.update("jax_enable_x64", True)
+PARAMS, X, Y, _ = dense.problem(2503, 2)
+X_TEST = dense.problem(61, 2, seed=1)[1]
+MESH = devices.mesh_of("all")
+
+
+def largest_exchange(program):
+    shapes = re.findall(
+        r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(",
+        program.as_text(),
+    )
+    return max(
+        np.prod([int(side) for side in sides.split(",") if side])
+        for shape in shapes
+        for sides in re.findall(r"\[([\d,]*)\]", shape)
+    )
+
+
+def check(function, *arguments, exchange=np.inf):
+    expected = devices.fetch(staging.run(function, *arguments))
+    with devices.using(MESH), staging.watching() as programs:
+        spread = devices.spread(arguments)
+        dense.assert_close(devices.fetch(staging.run(function, *spread)), expected)
+    assert largest_exchange(programs[0]) <= exchange, largest_exchange(programs[0])
+    large = [leaf for leaf in jax.tree.leaves(spread) if leaf.size >= 4096]
+    assert large and all(
+        share.data.size * MESH.size == leaf.size
+        for leaf in large
+        for share in leaf.addressable_shards
+    )
+
+
+def check_predictions(method, m, **options):
+    one, many = (
+        gpx.fit(X, Y, method, m, params=PARAMS, devices=each, **options) for each in (None, "all")
+    )
+    assert many._devices.size == MESH.size > 1
+    dense.assert_close(gpx.predict(many, X_TEST), gpx.predict(one, X_TEST))
+
+
+def main(names):
+    if "fitc" in names:
+        check(
+            jax.value_and_grad(gpx.fitc.log_marginal_likelihood),
+            PARAMS,
+            X,
+            Y,
+            X_TEST[:9],
+            exchange=9**2,
+        )
+    if "own kernel" in names:
+        own = jax.value_and_grad(lambda *a: gpx.fitc.log_marginal_likelihood(*a, kernel=dense.se))
+        check(own, PARAMS, X, Y, X_TEST[:9])
+    if "vfe" in names:
+        check(
+            jax.value_and_grad(gpx.vfe.log_marginal_likelihood),
+            PARAMS,
+            X,
+            Y,
+            X_TEST[:9],
+            exchange=9**2,
+        )
+    if "local" in names:
+        clusters = jax.device_get(gpx.local.partition(jax.random.key(0), X, Y, 20))
+        check(jax.value_and_grad(gpx.local.log_marginal_likelihood), PARAMS, clusters, exchange=2)
+    if "vecchia" in names:
+        groups = neighbour._conditionals(PARAMS, X, Y, 601, 9)
+        check(
+            jax.value_and_grad(lambda p, g: vecchia.log_likelihood(p, g, gpx.kernels.se_ard)),
+            PARAMS,
+            groups,
+            exchange=20,
+        )
+    if "product" in names:
+        check(lambda params, x, v: gpx.solvers.blocked_product(params, x)(v), PARAMS, X, Y)
+    for method in (name for name in names if name in gpx.methods.BY_NAME):
+        check_predictions(method, 20, fixed=True)
+    if "separate" in names:
+        check_predictions(
+            "local", 300, hyperparameters="separate", clustering="fpc", max_iterations=1
+        )
+    print("agreed")
+
+
+main(sys.argv[1].split(","))

@@ -1,0 +1,149 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+
+from gpx.data.tables import columns, reading
+from gpx.data.tables.table import ReadOptions
+
+CLEAN = "größe,age,y\n1.5,-2,1200.25\n0.25,3,4.5\n7,1e-3,-6\n"
+VALUES = np.array([[1.5, -2, 1200.25], [0.25, 3, 4.5], [7, 1e-3, -6]])
+NAMES = ["größe", "age", "y"]
+BODY = CLEAN.partition("\n")[2]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(path, content=None, target=None, features=(), ignore=(), drop_missing=False, **options):
+    if content is not None:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    table = reading.open_table(str(path), ReadOptions(**options))
+    layout = columns.choose(table, target, features, ignore)
+    used = (*layout.features, layout.target)
+    return (
+        reading.complete_rows(table, used, drop_missing),
+        [table.names[i] for i in used],
+        " ".join(table.notes),
+    )
+
+
+SAVED = {
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": CLEAN.replace(",", "   \t "),
+    "decimal commas": EUROPEAN,
+    "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
+    "decimal commas and spaces": EUROPEAN.replace(";", " "),
+    "digit groups": EUROPEAN.replace("1200", "1.200"),
+    "quoted groups": CLEAN.replace("1200.25", '"1,200.25"'),
+    "sep line": "sep=;\n" + EUROPEAN,
+    "title": "Trial results, spring 2024\n\n" + CLEAN,
+    "padded title": "Trial results,,\nExported,2024,\n,,\n" + CLEAN,
+    "units": "größe,age,y\n(m),(yr),(kg)\n" + BODY,
+    "comments": "# from rig 2\n" + CLEAN.replace("7,", "# paused\n7,"),
+    "commented header": "# " + CLEAN.replace(",", " "),
+    "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "stray spaces": CLEAN.replace(",", " , ").replace("\n", " \n"),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "unicode minus": CLEAN.replace(",-", ",\u2212"),
+}
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_text_as_people_save_it_reads_as_the_clean_file(kind, tmp_path):
+    values, names, _ = read(tmp_path / "data.csv", SAVED[kind])
+    np.testing.assert_array_equal(values, VALUES)
+    assert names == NAMES
+
+
+WRITERS = {
+    "plain.txt": lambda path: path.write_text(BODY),
+    "a.npy": lambda path: np.save(path, VALUES),
+    "a.npz": lambda path: np.savez(path, y=VALUES[:, 2], X=VALUES[:, :2]),
+    "a.mat": lambda path: scipy.io.savemat(path, {"y": VALUES[:, 2], "x": VALUES[:, :2]}),
+    "a.parquet": lambda path: pd.DataFrame(VALUES, [5, 3, 9], NAMES).to_parquet(path),
+    "a.xlsx": lambda path: pd.DataFrame(VALUES, columns=NAMES).to_excel(
+        path, index=False, startrow=2, startcol=1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_numbers(name, tmp_path):
+    WRITERS[name](tmp_path / name)
+    np.testing.assert_array_equal(read(tmp_path / name)[0], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "cure", "rows"),
+    [
+        (
+            CLEAN + "1,,3\n",
+            "line 5, column 'age'.*missing.*--drop_missing",
+            {"drop_missing": True},
+            3,
+        ),
+        (CLEAN + "#N/A,2,3\n", "line 5, column 'größe'.*--drop_missing", {"drop_missing": True}, 3),
+        (CLEAN + "1,inf,3\n", "line 5, column 'age'.*infinite", {"drop_missing": True}, 3),
+        (CLEAN + "1,2\n", "line 5.*ragged.*column 'y'.*--drop_missing", {"drop_missing": True}, 3),
+        (CLEAN + "1,2,3,4\n", "line 5.*ragged", {"drop_missing": True}, 3),
+        ("NA,2,3\n" + BODY, "line 1, column 0.*missing", {"drop_missing": True}, 3),
+        (CLEAN + "1,2_0,3\n", "line 5, column 'age'.*--ignore=age", {"ignore": ["age"]}, 4),
+        (
+            "day,x,y\n2024-01-02,1,2\n2024-01-03,3,4\n",
+            "line 2, column 'day'.*date.*--ignore=day",
+            {"ignore": ["day"]},
+            2,
+        ),
+        ("north,1,2\nsouth,3,4\n", "line 1, column 0.*--ignore=0", {"ignore": ["0"]}, 2),
+        ("x;y\n1,234;2,500\n", "line 2.*--decimal", {"decimal": ","}, 1),
+        ("x,2020,y\n" + BODY, "line 1.*--header", {"header": True}, 3),
+        ("0,1,2\n" + BODY, "line 1.*--header", {"header": False}, 4),
+        (",x,y\n0,1.5,2\n1,3,4\n", "row numbers.*--ignore=0", {"ignore": ["0"]}, 2),
+    ],
+)
+def test_faults_name_the_place_and_a_flag_that_works(content, message, cure, rows, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "data.csv", content)
+    values, _, notes = read(tmp_path / "data.csv", **cure)
+    assert len(values) == rows
+    assert ("Dropped 1 row" in notes) == ("drop_missing" in cure)
+
+
+def test_columns_by_name_or_index(tmp_path):
+    path = tmp_path / "data.csv"
+    assert read(path, CLEAN, target="0")[1] == ["age", "y", "größe"]
+    assert read(path, target="Age", features=["-1"])[1] == ["y", "age"]
+    assert read(path, ignore=["y"])[1] == ["größe", "age"]
+    with pytest.raises(ValueError, match=r"no column 'z'.*1 \(age\)"):
+        read(path, target="z")
+
+
+def test_several_variables_must_be_chosen_between(tmp_path):
+    np.savez(tmp_path / "a.npz", x_train=VALUES[:, :2], y_train=VALUES[:, 2], x_test=VALUES[:2, :2])
+    with pytest.raises(ValueError, match=r"x_test \(2, 2\).*:INPUTS,TARGET"):
+        read(tmp_path / "a.npz")
+    np.testing.assert_array_equal(read(tmp_path / "a.npz:x_train,y_train")[0], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.csv", b""),
+        ("a.csv", b"x,y\n"),
+        ("a.csv.gz", gzip.compress(CLEAN.encode())[:-9]),
+        ("a.xlsx", b"x"),
+        ("a.mat", b""),
+        ("a.npz", b"x"),
+    ],
+)
+def test_empty_and_damaged_files_are_named(name, content, tmp_path):
+    with pytest.raises(ValueError, match=name):
+        read(tmp_path / name, content)

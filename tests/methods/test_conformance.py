@@ -1,0 +1,147 @@
+"""What every method must do. One data shape throughout, so that each compiles once."""
+
+import functools
+import gc
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import gpx
+from gpx.core import staging
+from tests import dense
+from tests.dense import assert_close
+
+N = 120
+PARAMS, X, Y, X_TEST = dense.problem(N, 2, noise_std=0.1)
+every_method = pytest.mark.parametrize("method", list(gpx.methods.BY_NAME))
+VARIANTS = [
+    ("sod", {"selection": "fpc", "kernel": "matern32_ard"}),
+    ("hybrid", {"selection": "greedy", "kernel": "se_iso"}),
+    ("vfe", {"optimise_inducing": True}),
+    ("local", {"hyperparameters": "separate"}),
+    ("local", {"clustering": "fpc"}),
+    ("sod", {"calibrate": True}),
+]
+
+
+def fit(method, x=X, y=Y, **options):
+    size = {"budget_s": 3} if method == "auto" else {"m": min(20, len(y))}
+    return gpx.fit(x, y, method, **size, **options)
+
+
+@functools.cache
+def clean(method):
+    return fit(method)
+
+
+def assert_sound(model, x_test):
+    mean, variance, noise = gpx.predict(model, x_test)
+    assert mean.shape == variance.shape == (len(x_test),)
+    assert np.isfinite(mean).all() and np.isfinite(variance).all()
+    assert variance.min() >= 0 and np.min(noise) > 0
+    return mean
+
+
+def assert_learned_the_function(model):
+    x_test = dense.problem(8, 2, seed=1)[1] / 2
+    assert (
+        np.sqrt(np.mean((assert_sound(model, x_test) - np.sin(x_test.sum(1) / np.sqrt(2))) ** 2))
+        < 0.12
+    )
+
+
+@every_method
+def test_learns_the_function(method):
+    assert_learned_the_function(clean(method))
+    assert clean(method).evaluations > 1
+
+
+@pytest.mark.parametrize(("method", "options"), VARIANTS, ids=str)
+def test_options_learn_the_function_and_survive_saving(method, options, tmp_path):
+    model = fit(method, **options)
+    assert_learned_the_function(model)
+    assert repr(model) != repr(clean(method))
+    gpx.save(model, tmp_path / "model.npz")
+    assert_close(
+        gpx.predict(gpx.load(tmp_path / "model.npz"), X_TEST), gpx.predict(model, X_TEST), 0
+    )
+
+
+@every_method
+def test_equals_the_full_gp_in_its_limit(method):
+    x, y = X[:20], Y[:20]
+    model = fit(method, x, y)
+    mean, variance = dense.predict(model.params, x, y - y.mean(), X_TEST)
+    assert_close(gpx.predict(model, X_TEST)[:2], (mean + y.mean(), variance), 1e-5)
+    assert_close(model.params, fit("full", x, y).params, 2e-2)
+
+
+@every_method
+def test_a_point_alone_gets_the_answer_it_gets_in_a_batch(method):
+    batch = gpx.predict(clean(method), X_TEST)
+    alone = gpx.predict(clean(method), X_TEST[3:4])
+    assert_close(alone[:2], (batch.mean[3:4], batch.variance[3:4]), 1e-10)
+    assert gpx.predict(clean(method), []).mean.shape == (0,)
+
+
+@every_method
+def test_loaded_model_predicts_identically(method, tmp_path):
+    gpx.save(clean(method), tmp_path / "model")
+    loaded = gpx.load(tmp_path / "model")
+    assert_close(gpx.predict(loaded, X_TEST), gpx.predict(clean(method), X_TEST), 0)
+    unpickled = pickle.loads(pickle.dumps(loaded))
+    assert_close(gpx.predict(unpickled, X_TEST), gpx.predict(loaded, X_TEST), 0)
+    assert repr(loaded) == repr(clean(method))
+    with np.load(tmp_path / "model", allow_pickle=False) as arrays:
+        assert all(array.dtype.kind in "biufU" for array in arrays.values())
+
+
+@every_method
+def test_answers_in_the_users_units(method):
+    expected = gpx.predict(clean(method), X_TEST)
+    actual = gpx.predict(fit(method, 3600 * X + 1.7e9, 1000 + 50 * Y), 3600 * X_TEST + 1.7e9)
+    tolerance = 0.1 if method == "auto" else 1e-3  # auto's path depends on the clock
+    assert_close(((actual.mean - 1000) / 50, actual.variance / 2500), expected[:2], tolerance)
+
+
+HARD = {
+    "constant column": (np.c_[X[:, 0], np.full(N, 0.1)], Y, None),
+    "constant y": (X, np.full(N, 0.1), np.full(8, 0.1)),
+    "repeated rows": (np.tile(X[:60], (2, 1)), np.tile(Y[:60], 2), None),
+    "points 1e-8 apart": (np.r_[X[:60], X[:60] + 1e-8], np.tile(Y[:60], 2), None),
+    "noise-free linear y": (X, X @ [2, -1], X[:8] @ [2, -1]),
+}
+
+
+@every_method
+@pytest.mark.parametrize("kind", HARD)
+def test_hard_inputs_give_sound_predictions(kind, method):
+    x, y, expected = HARD[kind]
+    mean = assert_sound(fit(method, x, y), x[:8])
+    if expected is not None:
+        np.testing.assert_allclose(mean, expected, atol=1e-2)
+
+
+@every_method
+def test_one_row_is_enough(method):
+    np.testing.assert_allclose(assert_sound(fit(method, X[:1], Y[:1]), X_TEST), Y[0])
+
+
+@pytest.mark.parametrize("method", ["sod", "fitc", "local", "vecchia"])
+def test_float32_is_sound_on_nearly_noise_free_data(method):
+    model = fit(method, y=np.sin(X.sum(1) / np.sqrt(2)), dtype="float32")
+    assert_learned_the_function(model)
+    assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(model._posterior))
+
+
+@pytest.mark.parametrize("method", [name for name in gpx.methods.BY_NAME if name != "auto"])
+def test_fresh_data_of_one_shape_neither_recompiles_nor_leaks(method):
+    clean(method)
+    gc.collect()
+    compiled, alive = staging.compile_seconds(), len(jax.live_arrays())
+    for seed in range(30 if method == "hybrid" else 2):
+        fit(method, *dense.problem(N, 2, seed)[1:3], seed=seed)
+    gc.collect()
+    assert (staging.compile_seconds(), len(jax.live_arrays())) == (compiled, alive)

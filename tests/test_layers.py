@@ -1,0 +1,39 @@
+import ast
+
+import pytest
+
+from tests.dense import ROOT
+
+# From the top. A module may import from its own row and from those below.
+LAYERS = [
+    {"__main__", "__init__"},
+    {"cli", "sklearn"},
+    {"evaluation"},
+    {"models", "data"},
+    {"methods"},
+    {"inference", "selection", "solvers"},
+    {"core", "files", "version"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+NO_NUMERICAL_USE = {"absl", "gpx.files", "matplotlib", "os", "pathlib", "pooch", "sys"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "gpx").rglob("*.py")), ids=lambda path: str(path.relative_to(ROOT))
+)
+def test_imports_point_down_and_numerical_code_does_no_io(path):
+    own = path.relative_to(ROOT / "gpx").parts[0].removesuffix(".py")
+    for parts in (name.split(".") for name in imports(path)):
+        if parts[0] == "gpx":
+            assert DEPTH[parts[1]] >= DEPTH[own], f"{own} imports {'.'.join(parts)}"
+        if DEPTH[own] >= DEPTH["methods"] and own != "files":
+            assert not {parts[0], ".".join(parts[:2])} & NO_NUMERICAL_USE
