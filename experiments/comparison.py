@@ -45,8 +45,9 @@ def main() -> None:
         for method, options in sides:
             sizes = [m for m in gpx.methods.resolve(method).sizes if m <= SIDE_M.value]
             protocol.sweep(data, method, out, sizes or [SIDE_M.value], **options)
-    for data in datasets:
-        protocol.sweep(data, "local", out, [32], clustering="fpc")
+    # One run on the synthetic sets: each draw of FPC clusters has new shapes, and compiles afresh.
+    for data in (data for data in datasets if data.name.startswith("synth")):
+        gpx.sweep(data, "local", 32, runs=1, seed=protocol.SEED.value, out=out, clustering="fpc")
     draw(out)
 
 

@@ -14,7 +14,7 @@ from gpx.evaluation.results import Record
 
 ROWS = flags.DEFINE_integer("rows", 16_384, "Training rows.", lower_bound=4)
 CLUSTERS = flags.DEFINE_integer("clusters", 16, "Clusters for domain decomposition.", lower_bound=1)
-ITERATIONS = flags.DEFINE_integer("iterations", 250, "The most iterations.", lower_bound=1)
+ITERATIONS = flags.DEFINE_integer("iterations", 150, "The most iterations.", lower_bound=1)
 _TEST_ROWS = 4449  # as many as SARCOS has
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 from tabulate import tabulate
 
 from peers import work
@@ -141,6 +141,7 @@ def _compare(case: Case, workers: Workers) -> dict[str, Any]:
 def main(_: list[str]) -> int:
     from gpx.evaluation import results
 
+    logging.set_verbosity(logging.WARNING)  # absl would show JAX's search for backends
     workers, rows = Workers(), []
     for case in (case for case in CASES if ONLY.value is None or case.kind in ONLY.value):
         rows.append(_compare(case, workers))

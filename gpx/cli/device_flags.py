@@ -50,6 +50,7 @@ def _join_other_processes(values: flags.FlagValues) -> None:
         )
     jax.distributed.initialize(
         *given,
+        cluster_detection_method="slurm" if under_srun else "deactivate",
         heartbeat_timeout_seconds=_SECONDS_TO_NOTICE_A_DEATH,
         shutdown_timeout_seconds=2 * _SECONDS_TO_NOTICE_A_DEATH,
     )

@@ -1,8 +1,8 @@
 """Ahead-of-time compilation, and a clock that stands still while it happens."""
 
-import collections
 import contextlib
 import dataclasses
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ import numpy as np
 from gpx.core import devices
 
 T = TypeVar("T")
-_MOST_PROGRAMS = 128
+_MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA aborts beyond them
 
 
 @jax.tree_util.register_static
@@ -30,7 +30,7 @@ class _ThreadState(threading.local):
         self.compile_seconds = 0.0
         self.compiling = False
         self.watched: list[Any] | None = None
-        self.programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+        self.programs: dict[Any, Any] = {}
 
 
 _state = _ThreadState()
@@ -70,6 +70,15 @@ def watching() -> Iterator[list[Any]]:
         _state.watched = None
 
 
+def _make_room(programs: dict[Any, Any]) -> None:
+    """Each CPU executable takes hundreds of memory mappings, and a long sweep can use them up."""
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as mappings:
+        if mappings.read().count(b"\n") > _MOST_MAPPINGS:
+            programs.clear()
+            jax.clear_caches()  # JAX holds them too
+            gc.collect()
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """The executable for these argument shapes, compiled at most once."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -84,10 +93,8 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     if key not in programs:
         jax.block_until_ready(leaves)  # no real work may run on a stopped clock
         with _clock_stopped():
+            _make_room(programs)
             programs[key] = jax.jit(devices.on_shares(function)).lower(*arguments).compile()
-        if len(programs) > _MOST_PROGRAMS:
-            programs.popitem(last=False)
-    programs.move_to_end(key)
     if _state.watched is not None:
         _state.watched.append(programs[key])
     return programs[key]

@@ -18,7 +18,7 @@ _PALETTE = [colormaps["tab10"](i) for i in (7, 0, 3, 1, 2, 4, 9, 8, 5, 6)] + [
     colormaps["Dark2"](i) for i in range(8)
 ]
 _STYLES = [("-", "o"), ("--", "s"), (":", "^"), ("-.", "D")]
-_WIDEST_MSLL = 2.0
+_WIDEST_MSLL = 5.0
 
 
 def plain(text: str) -> str:
@@ -66,9 +66,11 @@ def draw_panel(axes: Axes, curves: Sequence[Curve], cost: str, error: str) -> No
         axes.set_yscale("log")
         axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(2, 0.5)))
     elif values.max() > _WIDEST_MSLL:  # one overconfident run must not flatten the rest
-        axes.set_yscale(
-            "symlog", linthresh=max(_WIDEST_MSLL, float(np.ceil(-values.min()))), linscale=3
-        )
+        linear = max(_WIDEST_MSLL, float(np.ceil(-values.min())))
+        axes.set_yscale("symlog", linthresh=linear, linscale=3)
+        powers = 10.0 ** np.arange(1, np.log10(values.max()) + 1)
+        ticks = [*np.arange(np.ceil(values.min()), _WIDEST_MSLL), *powers]
+        axes.set_yticks(ticks, [f"{tick + 0:g}" for tick in ticks])
         axes.set_ylim(bottom=values.min() - 0.2)
     if axes.get_xlim()[1] > 10 * axes.get_xlim()[0]:
         axes.xaxis.set_minor_formatter(NullFormatter())

@@ -11,10 +11,11 @@ from tabulate import tabulate
 
 from gpx.core import devices, staging
 from gpx.core.types import Params, Prediction
-from gpx.methods import calibration, inducing, neighbour, search, subset
+from gpx.methods import calibration, inducing, neighbour, subset, trials
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import Learned, Method, Settings
-from gpx.methods.search import Candidate, Search, Trial
+from gpx.methods.search import search
+from gpx.methods.trials import Candidate, Trial, Trials
 from gpx.solvers.lbfgs import Stop
 
 DEFAULT_BUDGET_S = 10.0
@@ -68,15 +69,18 @@ class _Outcome(NamedTuple):
     y: np.ndarray
 
 
-def _more_neighbours(found: Search, best: Candidate) -> int:
-    """More neighbours cost only test time, so a steep trend is followed past the budget."""
-    trial, limit = best.trial, found.settings.max_test_s_per_point or np.inf
+def _more_neighbours(found: Trials, best: Candidate) -> int:
+    """More neighbours cost only test time, so a steep trend is followed past the budget.
+
+    With only one size tried there is no trend to read, and m is merely doubled.
+    """
+    trial, limit = best.trial, found.test_limit
     fewer = [
         t
-        for t in found.trials
+        for t in found.history
         if t.method == trial.method and t.learner == trial.learner and t.m < trial.m
     ]
-    larger_failed = any(t.method == trial.method and t.m > trial.m for t in found.trials)
+    larger_failed = any(t.method == trial.method and t.m > trial.m for t in found.history)
     if (
         best.method is not neighbour.vecchia
         or larger_failed
@@ -84,9 +88,13 @@ def _more_neighbours(found: Search, best: Candidate) -> int:
     ):
         return trial.m
     sizes = [
-        m for m in (2 * trial.m, 4 * trial.m) if m <= min(_MOST_UNTRIED_NEIGHBOURS, len(found.y))
+        m
+        for m in (2 * trial.m, 4 * trial.m)[: 2 if fewer else 1]
+        if m <= min(_MOST_UNTRIED_NEIGHBOURS, len(found.y))
     ]
-    return max([trial.m, *(m for m in sizes if found.test_estimate(best.method, m) <= limit)])
+    return max(
+        [trial.m, *(m for m in sizes if found.test_estimate(best.method, m, best.params) <= limit)]
+    )
 
 
 @staging.on_host
@@ -111,8 +119,8 @@ def _learn(
             chosen=_Outcome(Choice(None, "sod", len(x), Calibration(), (), reason, ()), True, x, y)
         )
 
-    found = Search(settings, params, x, y, began, settings.budget_s or DEFAULT_BUDGET_S)
-    best = found.run()
+    found = Trials(settings, params, x, y, began, settings.budget_s or DEFAULT_BUDGET_S)
+    best = search(found)
     m, limit = _more_neighbours(found, best), settings.max_test_s_per_point
     reason = (
         f"it had the best mean of log RMSE and log loss on {len(found.y_held)} held-out "
@@ -124,7 +132,7 @@ def _learn(
             f" m was raised from {best.trial.m} untried, as more neighbours cost only test time."
         )
     warnings = []
-    if limit and best.trial.test_s_per_point > limit:
+    if found.too_slow(best.trial):
         warnings.append(
             "No model met max_test_s_per_point. The fastest took "
             f"{best.trial.test_s_per_point:.1e} s."
@@ -140,7 +148,7 @@ def _learn(
         best.method.name,
         m,
         best.calibration,
-        tuple(found.trials),
+        tuple(found.history),
         reason,
         tuple(warnings),
     )
@@ -152,9 +160,10 @@ def _train(params: Params, outcome: _Outcome, x: Array, y: Array, settings: Sett
     choice = outcome.choice
     if not outcome.refit:
         return choice
-    posterior = search.train(
+    posterior = trials.train(
         _PREDICTORS[choice.method],
-        dataclasses.replace(settings, m=choice.m),
+        choice.m,
+        settings.kernel,
         params,
         outcome.x,
         outcome.y,

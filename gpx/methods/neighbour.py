@@ -52,6 +52,7 @@ def learn_from_neighbours(
     count: int,
     k: int,
     limits: Limits,
+    deadline: float = math.inf,
 ) -> Learned:
     """Learns on shuffled rows, finding neighbours again until the lengthscales have settled."""
     evaluations, iterations_left, settled = 0, limits.iterations, False
@@ -73,7 +74,12 @@ def learn_from_neighbours(
             or evaluations + 2 >= limits.evaluations
             or learned.stop == Stop.NOT_FINITE
         )
-        if spent or was_settled or (settled and learned.stop != Stop.MAX_ITERATIONS):
+        if (
+            spent
+            or staging.now() > deadline
+            or was_settled
+            or (settled and learned.stop != Stop.MAX_ITERATIONS)
+        ):
             break
     return learned._replace(evaluations=evaluations)
 

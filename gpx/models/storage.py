@@ -20,8 +20,8 @@ from gpx.methods import Method, Settings
 from gpx.methods.automatic import Choice
 from gpx.methods.calibration import Calibration
 from gpx.methods.iterative import IterativePosterior
-from gpx.methods.search import Trial
 from gpx.methods.subset import Subset
+from gpx.methods.trials import Trial
 from gpx.models.model import Model, restored
 from gpx.models.scaling import Scaling
 from gpx.selection.rpc import Tree

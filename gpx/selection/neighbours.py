@@ -20,6 +20,18 @@ def _effective_dimension(points: Float[np.ndarray, "n D"]) -> float:
     return float(np.trace(covariance) ** 2 / max(np.sum(covariance**2), 1e-300))
 
 
+def _prefers_tree(sample: Float[np.ndarray, "s D"], n: int) -> bool:
+    # A tree prunes well only while there are many more points than 2^dimension.
+    return sample.shape[1] <= 4 or _effective_dimension(sample) <= np.log2(n) - 6
+
+
+def query_work(sample: Float[np.ndarray, "s D"], n: int) -> float:
+    """Rough seconds for one query among n points like those of the sample."""
+    if _prefers_tree(sample, n):
+        return 3e-6 + 2e-7 * 2 ** _effective_dimension(sample)
+    return 1e-9 * n * (1 + sample.shape[1] / 40)
+
+
 def _candidates(count: staging.Static, points: Array, queries: Array) -> Int[Array, "t count"]:
     def block(queries: Array) -> Array:
         closeness = -kernels.squared_distances(queries, points)
@@ -33,8 +45,7 @@ class Index:
 
     def __init__(self, points: Float[np.ndarray, "n D"]) -> None:
         self.points = points
-        # A tree prunes well only while there are many more points than 2^dimension.
-        use_tree = points.shape[1] <= 4 or _effective_dimension(points) <= np.log2(len(points)) - 6
+        use_tree = _prefers_tree(points, len(points))
         self.tree = (
             cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
             if use_tree

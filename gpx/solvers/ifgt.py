@@ -125,17 +125,17 @@ def _planned(direct: Product, error: float) -> tuple[Float[np.ndarray, "n D"], P
 
 def _objection(direct: Product, plan: Plan, error: float) -> ValueError | None:
     n, dimensions = direct.x.shape
-    limits = np.finfo(direct.x.dtype)
-    if error < 100 * limits.eps or plan.cutoff**2 > -math.log(limits.tiny):
-        return ValueError(
-            f"IFGT cannot reach an error of {error:g} here in {direct.x.dtype}. "
-            "Use float64, a larger error or auto_product."
-        )
     ratio = plan.cost / ifgt_plan.direct_cost(n, dimensions)
     stored = len(plan.centres) * math.prod(
         math.comb(plan.order - 1 + d, d) for d in ifgt_plan.halves(dimensions)
     )
     if (ratio <= _TIMES_DIRECT or plan.cost <= _ALWAYS_AFFORDABLE) and stored <= _MOST_COEFFICIENTS:
+        limits = np.finfo(direct.x.dtype)
+        if error < 100 * limits.eps or plan.cutoff**2 > -math.log(limits.tiny):
+            return ValueError(
+                f"IFGT cannot reach an error of {error:g} here in {direct.x.dtype}. "
+                "Use float64, a larger error or auto_product."
+            )
         return None
     slower = (
         f", an estimated {ratio:.2g} times the cost of the direct product"

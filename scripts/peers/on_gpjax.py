@@ -41,22 +41,20 @@ def vfe(problem: Problem) -> dict[str, Runner]:
 
 
 def local(problem: Problem) -> dict[str, Runner]:
-    def total(logs: jax.Array, groups: list) -> jax.Array:
-        # One cluster at a time: differentiating the whole batch at once runs out of memory.
-        each = jax.checkpoint(lambda cluster: _exact(logs, *cluster))
-        return jnp.sum(jnp.concatenate([jax.lax.map(each, group) for group in groups]))
+    """One call for each batch: two batched factorisations in one program can deadlock jaxlib."""
 
-    def total_in_one_batch(logs: jax.Array, groups: list) -> jax.Array:
-        each = jax.vmap(_exact, (None, 0, 0))
-        return jnp.sum(jnp.concatenate([each(logs, *group) for group in groups]))
+    def total(logs: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        return jax.vmap(_exact, (None, 0, 0))(logs, x, y).sum()
 
-    fits = problem.x.size * problem.x.shape[1] < 2**28
-    groups = problem.cluster_groups()
-    return {
-        "batch" if fits else "loop": jax_runners.likelihood(
-            problem, total_in_one_batch if fits else total, groups
+    logs, calls = jnp.asarray(problem.log_params()), []
+    for x, y in problem.cluster_groups():
+        # Large clusters go one at a time, or their (m, m, D) arrays would not fit in memory.
+        function, batches = (
+            (_exact, list(zip(x, y, strict=True))) if y.shape[1] > 512 else (total, [(x, y)])
         )
-    }
+        compiled = jax.jit(jax.value_and_grad(function)).lower(logs, *batches[0]).compile()
+        calls += [(compiled, batch) for batch in jax.device_put(batches)]
+    return {"": lambda: np.sum([np.hstack(call(logs, *batch)) for call, batch in calls], 0)}
 
 
 def predict(problem: Problem) -> dict[str, Runner]:

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 if len(sys.argv) > 2:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]))
+    jax.distributed.initialize(
+        sys.argv[2], 2, int(sys.argv[3]), cluster_detection_method="deactivate"
+    )
 
 import gpx
 from gpx.core import devices, staging

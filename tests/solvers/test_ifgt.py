@@ -30,7 +30,8 @@ def test_a_looser_error_buys_a_shorter_series():
 
 def test_ifgt_refuses_a_huge_series_and_auto_goes_direct():
     x, params = np.random.default_rng(0).normal(size=(4000, 21)), gpx.Params(0.0, 0.0, 0.0)
-    with pytest.raises(solvers.SeriesTooLargeError, match=r"terms.*auto_product"):
-        solvers.ifgt_product(params, x)
+    for scale in (1, 10):
+        with pytest.raises(solvers.SeriesTooLargeError, match=r"terms.*auto_product"):
+            solvers.ifgt_product(params, scale * x)
     assert type(solvers.auto_product(params, x)) is type(solvers.blocked_product(params, x))
     assert solvers.auto_product(params, x[:, :2]).order > 1
