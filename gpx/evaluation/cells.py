@@ -59,7 +59,9 @@ class Cell:
             options["params"] = [np.asarray(field, float).tolist() for field in self.params]
         if BY_NAME.get(self.method.name) is not self.method:
             phases = [
-                f for f in self.method[1:5] if not getattr(f, "__module__", "").startswith("gpx.")
+                f
+                for f in self.method[1:5]
+                if not str(getattr(f, "__module__", "")).startswith("gpx.")
             ]
             options["code"] = digest(list(map(_code_of, phases)))[:6]
         return options
