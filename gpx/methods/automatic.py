@@ -72,29 +72,20 @@ class _Outcome(NamedTuple):
 def _more_neighbours(found: Trials, best: Candidate) -> int:
     """More neighbours cost only test time, so a steep trend is followed past the budget.
 
-    With only one size tried there is no trend to read, and m is merely doubled.
+    Without such a trend m stays: where it gains nothing, it makes the calibration overconfident.
     """
-    trial, limit = best.trial, found.test_limit
-    fewer = [
-        t
-        for t in found.history
-        if t.method == trial.method and t.learner == trial.learner and t.m < trial.m
-    ]
-    larger_failed = any(t.method == trial.method and t.m > trial.m for t in found.history)
-    if (
-        best.method is not neighbour.vecchia
-        or larger_failed
-        or (fewer and trial.smse > _WORTH_MORE_NEIGHBOURS * fewer[-1].smse)
-    ):
+    trial = best.trial
+    others = [t for t in found.history if t.method == trial.method and t.m != trial.m]
+    if best.method is not neighbour.vecchia or not others or any(t.m > trial.m for t in others):
         return trial.m
-    sizes = [
-        m
-        for m in (2 * trial.m, 4 * trial.m)[: 2 if fewer else 1]
-        if m <= min(_MOST_UNTRIED_NEIGHBOURS, len(found.y))
+    if trial.smse > _WORTH_MORE_NEIGHBOURS * min(t.smse for t in others):
+        return trial.m
+    most = min(_MOST_UNTRIED_NEIGHBOURS, len(found.y))
+    sizes = [m for m in (2 * trial.m, 4 * trial.m) if m <= most]
+    quick = [
+        m for m in sizes if found.test_estimate(best.method, m, best.params) <= found.test_limit
     ]
-    return max(
-        [trial.m, *(m for m in sizes if found.test_estimate(best.method, m, best.params) <= limit)]
-    )
+    return max([trial.m, *quick])
 
 
 @staging.on_host

@@ -82,11 +82,16 @@ def search(trials: Trials) -> Candidate:
     _secure_a_model(trials)
     trials.learn("neighbours", _SIZES["neighbours"][0], share=0.6)
     pairs = [_Pair(learner, predictor) for predictor in (vecchia, hybrid) for learner in LEARNERS]
-    for pair in pairs:
+    for pair in pairs[: len(LEARNERS)]:
+        pair.attempt(trials, 0)
+    # Hybrid passes over every row, so the cheaper step to more neighbours goes first.
+    for leader in _contenders(pairs)[:1]:
+        leader.attempt(trials, 1)
+    for pair in pairs[len(LEARNERS) :]:
         pair.attempt(trials, 0)
     for rung in range(1, _ROUNDS):
         for leader in _contenders(pairs)[:1]:
-            leader.attempt(trials, leader.rung + 1)
+            leader.attempt(trials, rung)
         _relearn(trials, pairs, rung)
         for pair in _contenders(pairs):
             pair.attempt(trials, rung)
