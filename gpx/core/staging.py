@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 from gpx.core import devices
 
@@ -79,6 +80,25 @@ def _make_room(programs: dict[Any, Any]) -> None:
             gc.collect()
 
 
+@contextlib.contextmanager
+def _alike_in_every_process() -> Iterator[None]:
+    """Keeps a program that spans processes out of the persistent cache.
+
+    JAX writes the cache from process 0 alone. A program loaded there and compiled afresh in
+    another process can wait for ever on its sums between them.
+    """
+
+    def enable(cache: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", cache)
+        compilation_cache.reset_cache()  # JAX reads the setting only once
+
+    with contextlib.ExitStack() as stack:
+        if jax.process_count() > 1 and devices.active():
+            stack.callback(enable, jax.config.jax_enable_compilation_cache)  # type: ignore[attr-defined]
+            enable(False)
+        yield
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """The executable for these argument shapes, compiled at most once."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -92,7 +112,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     programs = _state.programs
     if key not in programs:
         jax.block_until_ready(leaves)  # no real work may run on a stopped clock
-        with _clock_stopped():
+        with _clock_stopped(), _alike_in_every_process():
             _make_room(programs)
             programs[key] = jax.jit(devices.on_shares(function)).lower(*arguments).compile()
     if _state.watched is not None:
