@@ -34,9 +34,7 @@ def define_flags(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_list("n", "8192,32768", "The numbers of training rows.", values)
     flags.DEFINE_integer("dimensions", 21, "The number of input columns.", 1, flag_values=values)
-    flags.DEFINE_enum(
-        "dtype", "float64", ["float64", "float32"], "The precision to compute in.", values
-    )
+    model_flags.define_dtype(values)
     flags.DEFINE_float(
         "seconds", 0.2, "How long to repeat each timing for; the best counts.", flag_values=values
     )

@@ -15,6 +15,7 @@ from gpx import methods
 from gpx.core import kernels
 from gpx.core.types import Kernel, Params
 from gpx.methods.record import CHOICES
+from gpx.models import fitting
 
 METHOD_HELP = f"{', '.join(methods.BY_NAME)}; or your own as FILE.py:NAME or MODULE:NAME."
 _LISTS = {
@@ -28,6 +29,10 @@ _SWITCHES = {
     "calibrate": "Calibrate variances on held-out training rows.",
     "optimise_inducing": "Also learn the inducing locations of fitc and vfe.",
 }
+
+
+def define_dtype(values: flags.FlagValues) -> None:
+    flags.DEFINE_enum("dtype", "float64", fitting.DTYPES, "The precision to compute in.", values)
 
 
 def define(values: flags.FlagValues) -> None:
@@ -60,9 +65,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "noise_std", None, "The starting noise standard deviation.", flag_values=values
     )
-    flags.DEFINE_enum(
-        "dtype", "float64", ["float64", "float32"], "The precision to compute in.", values
-    )
+    define_dtype(values)
     flags.DEFINE_integer("seed", 0, "The seed of the methods' random choices.", flag_values=values)
 
 

@@ -43,7 +43,7 @@ def mesh_of(devices: Any, splits_cpu: bool = False) -> Mesh | None:
         or len(set(devices)) < len(devices)
     ):
         raise ValueError(
-            f'devices must be "all", "auto", a count from 1 to {len(available)}, or items of  '
+            f'devices must be "all", "auto", a count from 1 to {len(available)}, or items of '
             f"jax.devices(), but is {devices!r}. JAX_NUM_CPU_DEVICES splits a CPU into several."
         )
     if len({device.process_index for device in devices}) < jax.process_count():
@@ -61,6 +61,12 @@ def to_split_over() -> int:
     """The devices that a sum may be split over: one, if it is already inside a device's share."""
     mesh = jax.sharding.get_abstract_mesh()
     return mesh.shape[AXIS] if AXIS in mesh.auto_axes else 1
+
+
+def into_share(tree: Any) -> Any:
+    """In a device's share, JAX refuses to index arrays from outside until they are copied."""
+    inside = AXIS in jax.sharding.get_abstract_mesh().manual_axes
+    return jax.tree.map(jnp.copy, tree) if inside else tree
 
 
 def active() -> Mesh | None:

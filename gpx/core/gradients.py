@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from gpx.core import kernels
+from gpx.core import devices, kernels
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
 
@@ -22,7 +22,7 @@ def contract(
 ) -> tuple[Params, Float[Array, "a D"], Float[Array, "b D"]]:
     """The gradient of sum(weights * kernel(params, xa, xb)) in params, xa and xb."""
     if not isinstance(kernel, kernels.Stationary):
-        return jax.vjp(kernel, params, xa, xb)[1](weights)
+        return jax.vjp(kernel, *devices.into_share((params, xa, xb)))[1](weights)
     a, b = kernels.centre_and_scale(params, xa, xb)
     r2 = kernels.squared_distances(a, b)
     variance = jnp.exp(2 * params.log_signal_std)

@@ -15,10 +15,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gpx.core import checks
+from gpx.core import checks, devices
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
 
@@ -28,12 +29,18 @@ __all__ = ["matern32_ard", "matern52_ard", "se_ard", "se_iso"]
 _DIRECT_DIMENSIONS = 4
 
 
+def _columns(x: Float[Array, "n D"]) -> Float[Array, "D n"]:
+    """x.T, copied by a product. A loop over pairs with a transpose fused in does not vectorise."""
+    width = max(x.shape[1], 2)  # XLA would optimise a product of width one away
+    identity = jnp.asarray(np.eye(x.shape[1], width), x.dtype)
+    return dot(identity, jnp.broadcast_to(x, (len(x), width)).T)
+
+
 def squared_distances(a: Float[Array, "a D"], b: Float[Array, "b D"]) -> Float[Array, "a b"]:
     """For centred inputs. Rounding can leave a value just below zero."""
     if a.shape[1] <= _DIRECT_DIMENSIONS:
-        return jax.tree.reduce(
-            jnp.add, [(p[:, None] - q) ** 2 for p, q in zip(a.T, b.T, strict=True)]
-        )
+        squares = [(p[:, None] - q) ** 2 for p, q in zip(_columns(a), _columns(b), strict=True)]
+        return jax.tree.reduce(jnp.add, squares)
     return jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1) - 2 * dot(a, b.T)
 
 
@@ -141,8 +148,15 @@ def name_of(kernel: Kernel) -> str:
     return f"{kernel.__module__}:{getattr(kernel, '__qualname__', type(kernel).__qualname__)}"
 
 
+def matrix(
+    kernel: Kernel, params: Params, xa: Float[Array, "a D"], xb: Float[Array, "b D"]
+) -> Float[Array, "a b"]:
+    """Calls the kernel so that it may do anything with its arguments, also in a device's share."""
+    return kernel(*devices.into_share((params, xa, xb)))
+
+
 def diagonal(kernel: Kernel, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
     """The prior variance at each row."""
     if isinstance(kernel, Stationary):
         return jnp.full(len(x), jnp.exp(2 * params.log_signal_std))
-    return jax.vmap(lambda row: kernel(params, row[None], row[None])[0, 0])(x)
+    return jax.vmap(lambda row: matrix(kernel, params, row[None], row[None])[0, 0])(x)

@@ -1,5 +1,7 @@
 """Dense linear algebra arranged around matrix products, the one thing XLA runs at peak speed."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,9 +16,9 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def transposed(a: Float[Array, "a b"]) -> Float[Array, "b a"]:
+def transposed(a: Float[Array, "*batch a b"]) -> Float[Array, "*batch b a"]:
     """A real copy of a.T. On CPUs, a product with a transposed left side runs at half speed."""
-    return lax.optimization_barrier(a.T)
+    return lax.optimization_barrier(a.mT)
 
 
 def indicator(flags: Bool[Array, "..."], like: Array) -> Float[Array, "..."]:
@@ -28,69 +30,13 @@ def indicator(flags: Bool[Array, "..."], like: Array) -> Float[Array, "..."]:
     return jnp.sqrt(jnp.asarray(flags, like.dtype))
 
 
-def _lapack_inverse_factor(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    # LAPACK is column-major. Reading a.mT, which equals a, and solving for the transposed result
-    # spares two transposing copies. The residual inv(L) L - I is the one that stays small, which
-    # is what products with inv(L) need when L is ill-conditioned.
-    factor = lax.linalg.cholesky(a.mT, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
-    return lax.linalg.triangular_solve(
-        factor, identity, left_side=True, lower=True, transpose_a=True
-    ).mT
+def part(a: Array, start: Any, size: int, axis: int = 0) -> Array:
+    """A slice from a traced `start`, without the checks that `a[...]` would have to compile."""
+    return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)
 
 
-@jax.custom_batching.custom_vmap
-def _in_safe_batches(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    n = a.shape[-1]
-    flat = a.reshape(-1, n, n)
-    count, size = tuning.even_split(len(flat), max(tuning.current().leaf_work // n**3, 1))
-    if count == 1:
-        return _lapack_inverse_factor(a)
-    batches = jnp.pad(flat, ((0, count * size - len(flat)), (0, 0), (0, 0)))
-    roots = lax.map(_lapack_inverse_factor, batches.reshape(count, size, n, n))
-    return roots.reshape(-1, n, n)[: len(flat)].reshape(a.shape)
-
-
-_in_safe_batches.def_vmap(lambda _size, _batched, a: (_in_safe_batches(a), True))
-
-
-@jax.custom_jvp
-def _leaf_inverse_factor(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return _in_safe_batches(a)
-
-
-@_leaf_inverse_factor.defjvp
-def _leaf_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root = _leaf_inverse_factor(*primals)
-    change = dot(dot(root, tangents[0]), root.T)
-    return root, -dot(jnp.tril(change, -1) + jnp.diag(jnp.diag(change)) / 2, root)
-
-
-def invert(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-    """inv(L), for the Cholesky factor L, and -inv(a), for a cache-sized matrix.
-
-    This is the sweep of `tiles`, in narrow panels. It gives NaN if `a` is not positive definite.
-    """
-    n = len(a)
-    count, width = tuning.even_split(n, tuning.current().leaf)
-    if count == 1:
-        root = _leaf_inverse_factor(a)
-        return root, -dot(transposed(root), root)
-    size = count * width
-    panel_of = jnp.arange(size) // width
-
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        rows = lax.dynamic_slice_in_dim(rest, k * width, width, 0)
-        pivot = _leaf_inverse_factor(lax.dynamic_slice_in_dim(rows, k * width, width, 1))
-        minus_identity = -jnp.eye(width, dtype=a.dtype)
-        # Up to the pivot this panel holds rows of -inv(L), and beyond it rows of L.T.
-        panel = dot(pivot, lax.dynamic_update_slice_in_dim(rows, minus_identity, k * width, 1))
-        keep = indicator(panel_of != k, a)
-        rest = rest * (keep[:, None] * keep) - dot(transposed(panel), panel)
-        return rest, jnp.where(panel_of <= k, -panel, 0)
-
-    minus_inverse, panels = lax.scan(eliminate, pad_with_identity(a, size), jnp.arange(count))
-    return panels.reshape(size, size)[:n, :n], minus_inverse[:n, :n]
+def with_part(a: Array, new: Array, start: Any, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(a, new, start, axis, allow_negative_indices=False)
 
 
 def pad_with_identity(a: Float[Array, "n n"], size: int) -> Float[Array, "size size"]:
@@ -98,9 +44,14 @@ def pad_with_identity(a: Float[Array, "n n"], size: int) -> Float[Array, "size s
     return jnp.pad(a, (0, extra)) + jnp.diag(jnp.arange(size) >= len(a)) if extra else a
 
 
+def diagonal(a: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As a strided slice. jnp.diagonal is a gather, which under vmap transposes the whole batch."""
+    return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
+
+
 def log_determinant(root: Float[Array, "n n"]) -> Scalar:
     """log |A| from the inverse Cholesky factor of A."""
-    return -2 * jnp.sum(jnp.log(jnp.diagonal(root)))
+    return -2 * jnp.sum(jnp.log(diagonal(root)))
 
 
 class Triangular:
@@ -119,7 +70,7 @@ class Triangular:
 
     def squared_norms(self, b: Float[Array, "m r"]) -> Float[Array, " r"]:
         """The squared length of each column of the product."""
-        return jax.tree.reduce(jnp.add, [jnp.sum(part**2, 0) for part in self._products(b)])
+        return jax.tree.reduce(jnp.add, [jnp.sum(each**2, 0) for each in self._products(b)])
 
 
 def lower_strips(a: Float[Array, "m r"], b: Float[Array, "m r"]) -> list[Array]:

@@ -2,20 +2,18 @@
 
 import contextlib
 import dataclasses
-import gc
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 
-from gpx.core import devices
+from gpx.core import compiler, devices
 
 T = TypeVar("T")
-_MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA aborts beyond them
 
 
 @jax.tree_util.register_static
@@ -71,53 +69,55 @@ def watching() -> Iterator[list[Any]]:
         _state.watched = None
 
 
-def _make_room(programs: dict[Any, Any]) -> None:
-    """Each CPU executable takes hundreds of memory mappings, and a long sweep can use them up."""
-    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as mappings:
-        if mappings.read().count(b"\n") > _MOST_MAPPINGS:
-            programs.clear()
-            jax.clear_caches()  # JAX holds them too
-            gc.collect()
+def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple(map(jax.typeof, leaves))
+    return function, structure, types, jax.enable_x64.value, devices.active()
 
 
-@contextlib.contextmanager
-def _alike_in_every_process() -> Iterator[None]:
-    """Keeps a program that spans processes out of the persistent cache.
-
-    JAX writes the cache from process 0 alone. A program loaded there and compiled afresh in
-    another process can wait for ever on its sums between them.
-    """
-
-    def enable(cache: bool) -> None:
-        jax.config.update("jax_enable_compilation_cache", cache)
-        compilation_cache.reset_cache()  # JAX reads the setting only once
-
-    with contextlib.ExitStack() as stack:
-        if jax.process_count() > 1 and devices.active():
-            stack.callback(enable, jax.config.jax_enable_compilation_cache)  # type: ignore[attr-defined]
-            enable(False)
-        yield
+def _lowered(function: Callable[..., Any], arguments: tuple) -> jax.stages.Lowered:
+    jax.block_until_ready(arguments)  # no real work may run on a stopped clock
+    with _clock_stopped():
+        compiler.make_room(_state.programs)
+        return jax.jit(devices.on_shares(function)).lower(*arguments)
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """The executable for these argument shapes, compiled at most once."""
-    leaves, structure = jax.tree.flatten(arguments)
-    key = (
-        function,
-        structure,
-        tuple(map(jax.typeof, leaves)),
-        jax.enable_x64.value,
-        devices.active(),
-    )
-    programs = _state.programs
+    key, programs = _identity(function, arguments), _state.programs
     if key not in programs:
-        jax.block_until_ready(leaves)  # no real work may run on a stopped clock
-        with _clock_stopped(), _alike_in_every_process():
-            _make_room(programs)
-            programs[key] = jax.jit(devices.on_shares(function)).lower(*arguments).compile()
+        lowered = _lowered(function, arguments)
+        with _clock_stopped(), compiler.alike_in_every_process():
+            programs[key] = lowered.compile(compiler.options(function, arguments))
     if _state.watched is not None:
         _state.watched.append(programs[key])
     return programs[key]
+
+
+@contextlib.contextmanager
+def side_by_side() -> Iterator[Callable[..., Any]]:
+    """Gives start(function, *arguments), which begins to compile and returns the result's shapes.
+
+    Those can be the next call's arguments. They are None where only running would tell. Every
+    program is ready when the block ends, so that compiling never competes with timed work.
+    """
+    pending: dict[Any, Future] = {}
+
+    def start(function: Callable[..., Any], *arguments: Any) -> Any:
+        if getattr(function, "on_host", False) or devices.active():
+            return None
+        key = _identity(function, arguments)
+        if key in _state.programs:
+            return _state.programs[key].out_info
+        lowered = _lowered(function, arguments)
+        with _clock_stopped():
+            pending[key] = threads.submit(lowered.compile, compiler.options(function, arguments))
+        return lowered.out_info
+
+    with ThreadPoolExecutor() as threads:
+        yield start
+        with _clock_stopped() if pending else contextlib.nullcontext():
+            _state.programs |= {key: program.result() for key, program in pending.items()}
 
 
 def run(function: Callable[..., T], *arguments: Any) -> T:
@@ -144,4 +144,5 @@ def on_host(function: Callable[..., T]) -> Callable[..., T]:
 
 def key(seed: int) -> jax.Array:
     """A random key made without an eager JAX operation, which would compile on the clock."""
-    return run(jax.random.key, np.uint32(seed % 2**32))
+    data = jax.device_put(np.array([0, seed % 2**32], np.uint32))
+    return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from gpx.core import linalg, tuning
-from gpx.core.linalg import dot
+from gpx.core import linalg, small, tuning
+from gpx.core.linalg import dot, part, with_part
 from gpx.core.types import Scalar
 
 
@@ -50,7 +50,7 @@ def map_tiles(function: Callable[..., Any], count: int, width: int, *tiles: Arra
 
 
 def _sweep_single(a: Float[Array, "n n"], y: Float[Array, " n"]) -> Swept:
-    root, minus_inverse = linalg.invert(a)
+    root, minus_inverse = small.invert(a)
     whitened = dot(root, y)
     return Swept(
         minus_inverse[None],
@@ -67,15 +67,15 @@ def sweep(tiles: Float[Array, "tiles b b"], y: Float[Array, "count b"]) -> Swept
     if count == 1:
         return _sweep_single(tiles[0], y[0])
     rows, columns = positions(count)
-    index = jnp.arange(count)
+    index = jnp.asarray(np.arange(count))
 
     def eliminate(state: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
         tiles, y = state
         high, low = jnp.maximum(index, k), jnp.minimum(index, k)
         column = tiles[high * (high + 1) // 2 + low]
-        pivot, _ = linalg.invert(column[k])
+        pivot, _ = small.invert(column[k])
         side = (index - k)[:, None, None]
-        minus_identity = -jnp.eye(width, dtype=y.dtype)
+        minus_identity = -np.eye(width, dtype=y.dtype)
         column = jnp.where(side == 0, minus_identity, jnp.where(side < 0, column.mT, column))
         # Below the pivot this panel is a column of L, and from the pivot up one of -inv(L).T.
         panel = dot(column.reshape(-1, width), pivot.T).reshape(count, width, width)
@@ -84,14 +84,14 @@ def sweep(tiles: Float[Array, "tiles b b"], y: Float[Array, "count b"]) -> Swept
             return jnp.where((i == k) | (j == k), 0, tile) - dot(panel[i], panel[j].T)
 
         def update_in_place(t: Array, tiles: Array) -> Array:
-            return tiles.at[t].set(updated(rows[t], columns[t], tiles[t]))
+            return with_part(tiles, updated(rows[t], columns[t], part(tiles, t, 1)), t)
 
         if _fit_in_cache(count, width):
             tiles = map_tiles(updated, count, width, tiles)
         else:
             tiles = lax.fori_loop(0, len(rows), update_in_place, tiles)
         whitened = dot(pivot, y[k])
-        y = y.at[k].set(0) - dot(panel, whitened)
+        y = jnp.where(side[..., 0] == 0, 0, y) - dot(panel, whitened)
         root_rows = jnp.where(side <= 0, -panel, 0).reshape(-1, width).T
         return (tiles, y), (root_rows, jnp.sum(whitened**2), linalg.log_determinant(pivot))
 

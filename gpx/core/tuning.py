@@ -12,6 +12,7 @@ import jax
 class Tuning(NamedTuple):
     leaf: int  # widest matrix given to the Cholesky and triangular-solve routines
     leaf_work: int  # most operations in one batched call of those routines
+    lanes: int  # fewest small matrices that are faster swept side by side than by those routines
     tile: int  # preferred side of a tile in a large matrix
     strip: int  # least height of a strip in a triangular or symmetric product
     block_elements: int  # kernel entries to hold at once when streaming over rows
@@ -21,10 +22,22 @@ class Tuning(NamedTuple):
 # OpenBLAS starts threads from 32 x 32 up. They then spin on the cores that XLA's products need.
 # From 200,000 operations jaxlib blocks a pool thread on a batch, and two such calls can deadlock.
 CPU = Tuning(
-    leaf=24, leaf_work=199_999, tile=256, strip=128, block_elements=2**18, batch_elements=2**18
+    leaf=24,
+    leaf_work=199_999,
+    lanes=64,
+    tile=256,
+    strip=128,
+    block_elements=2**18,
+    batch_elements=2**18,
 )
 ACCELERATOR = Tuning(
-    leaf=2**15, leaf_work=2**62, tile=2**15, strip=2048, block_elements=2**26, batch_elements=2**26
+    leaf=2**15,
+    leaf_work=2**62,
+    lanes=2**62,
+    tile=2**15,
+    strip=2048,
+    block_elements=2**26,
+    batch_elements=2**26,
 )
 
 
@@ -42,6 +55,10 @@ def even_split(n: int, most: int) -> tuple[int, int]:
     return count, ceil_div(n, count)
 
 
+def has_large_tiles(n: int) -> bool:
+    return n > 4 * current().tile
+
+
 def tile_layout(n: int) -> tuple[int, int]:
     """Tiles along one side of an n x n matrix, and their width."""
     tile = current().tile
@@ -50,7 +67,7 @@ def tile_layout(n: int) -> tuple[int, int]:
         return 1, panels * width
     # Few tiles waste work on the diagonal; small ones slow the products.
     count, width = even_split(
-        n, tile // 2 if n <= 4 * tile else tile if n <= 12 * tile else 2 * tile
+        n, tile // 2 if not has_large_tiles(n) else tile if n <= 12 * tile else 2 * tile
     )
     return count, 8 * ceil_div(width, 8)
 

@@ -16,8 +16,9 @@ from gpx.core.types import Params
 from gpx.data.dataset import Dataset
 from gpx.evaluation import metrics
 from gpx.evaluation.results import Record
-from gpx.methods import BY_NAME, Method, Settings
+from gpx.methods import Method, Settings, calibration, is_built_in
 from gpx.models import fitting, prediction
+from gpx.models.model import typical
 
 MEASURES = ("smse", "msll", "coverage_95", "select_s", "learn_s", "train_s", "test_s", "compile_s")
 
@@ -57,7 +58,7 @@ class Cell:
             )
         if self.params is not None:
             options["params"] = [np.asarray(field, float).tolist() for field in self.params]
-        if BY_NAME.get(self.method.name) is not self.method:
+        if not is_built_in(self.method):
             phases = [
                 f
                 for f in self.method[1:5]
@@ -118,20 +119,19 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         **options,
         **fit_options,
     )
-    (mean, latent, noise), test_s = prediction.timed_prediction(model, data.x_test)
-    separate = np.ndim(model.params.log_noise_std) > 0
-    learned = (np.median(field, 0) if separate else field for field in model.params)
+    predicted, test_s = prediction.timed_prediction(model, data.x_test)
+    mean, latent, noise = predicted
     return {
         "status": "ok",
         "smse": float(metrics.smse(data.y_test, mean, data.y_train)),
         "msll": float(metrics.msll(data.y_test, mean, latent + noise, data.y_train)),
-        "coverage_95": float(np.mean((data.y_test - mean) ** 2 <= 1.959964**2 * (latent + noise))),
+        "coverage_95": calibration.coverage_95(predicted, data.y_test),
         **model.seconds,
         "test_s": test_s,
         "compile_s": staging.compile_seconds() - compiled_before,
         **{
             name: np.round(field, 6).tolist()
-            for name, field in zip(Params._fields, learned, strict=True)
+            for name, field in typical(model.params)._asdict().items()
         },
         "evaluations": model.evaluations,
         "stop_reason": model.stop_reason,

@@ -54,8 +54,11 @@ def _parsed(line: bytes) -> Record | None:
 
 def read(path: Path) -> list[Record]:
     """Every whole record. A half-written last line is passed over; other damage is an error."""
-    lines = path.read_bytes().rstrip().splitlines() if path.exists() else []
-    records = []
+    return _records(path.read_bytes(), path) if path.exists() else []
+
+
+def _records(content: bytes, path: Path) -> list[Record]:
+    lines, records = content.rstrip().splitlines(), []
     for number, line in enumerate(lines, 1):
         record = _parsed(line)
         if not line.strip() or (record is None and number == len(lines) and line.startswith(b"{")):
@@ -102,10 +105,10 @@ def append(path: Path, record: Record) -> None:
     """Adds the record and waits for the disk, unless another writer has added its cell first."""
     line = json.dumps(record, allow_nan=False, separators=(",", ":")).encode() + b"\n"
     with filelock.FileLock(path.with_name(".lock")), open(path, "a+b") as file:
-        if any(earlier["cell"] == record["cell"] for earlier in read(path)):
-            return
         file.seek(0)
         content = file.read()
+        if any(earlier["cell"] == record["cell"] for earlier in _records(content, path)):
+            return
         last_line = content.rstrip().rpartition(b"\n")[2]
         if last_line and _parsed(last_line) is None:
             file.truncate(len(content.rstrip()) - len(last_line))

@@ -17,15 +17,18 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 def covariance(
-    kernel: Kernel, jitter: Scalar, params: Params, x: Float[Array, "n D"]
+    kernel: Kernel, jitter: Scalar, params: Params, x: Float[Array, "n D"], noisy: bool = True
 ) -> Float[Array, "n n"]:
-    """K + noise I as a whole matrix."""
-    on_diagonal = jnp.eye(len(x), dtype=bool)
-    return jnp.where(on_diagonal, _variances(kernel, jitter, params, x), kernel(params, x, x))
+    """K + noise I, or K alone, as a whole matrix."""
+    variances = _variances(kernel, jitter, params, x, noisy)
+    return jnp.where(jnp.eye(len(x), dtype=bool), variances, kernels.matrix(kernel, params, x, x))
 
 
-def _variances(kernel: Kernel, jitter: Scalar, params: Params, x: Array) -> Float[Array, " n"]:
-    return (1 + jitter) * kernels.diagonal(kernel, params, x) + jnp.exp(2 * params.log_noise_std)
+def _variances(
+    kernel: Kernel, jitter: Scalar, params: Params, x: Array, noisy: bool = True
+) -> Float[Array, " n"]:
+    prior = (1 + jitter) * kernels.diagonal(kernel, params, x)
+    return prior + jnp.exp(2 * params.log_noise_std) if noisy else prior
 
 
 class Block:
@@ -56,7 +59,8 @@ class Block:
         variances = _variances(self.kernel, self.jitter, self.params, self.x[i])
         rows, columns = (linalg.indicator(self.mask[k], self.x) for k in (i, j))
         identity = self._identity(i, j)
-        between = self.kernel(self.params, self.x[i], self.x[j]) * rows[:, None] * columns
+        between = kernels.matrix(self.kernel, self.params, self.x[i], self.x[j])
+        between = between * rows[:, None] * columns
         return between * (1 - identity) + identity * (variances * rows + (1 - rows))
 
     def value(self) -> Scalar:
@@ -79,7 +83,7 @@ class Block:
             weights = jnp.where(i == j, 0.5, 1.0) * (alpha[i][:, None] * alpha[j] + minus_inverse)
             weights *= 1 - self._identity(i, j)  # padding has no weight off the diagonal
             by_kernel = gradients.contract(self.kernel, self.params, x[i], x[j], weights)
-            return *by_kernel, jnp.diagonal(minus_inverse)
+            return *by_kernel, linalg.diagonal(minus_inverse)
 
         by_params, by_rows, by_columns, diagonals = tiles.map_tiles(
             contract_tile, *self.layout, self.swept.minus_inverse

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float
 from gpx.core import blocks, checks, gradients, jitter, kernels, linalg, tiles, tuning
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import objective
-from gpx.inference.dense import LOG_2PI
+from gpx.inference import dense, objective
 from gpx.inference.posterior import Posterior
 
 
@@ -49,8 +48,7 @@ class _FirstPass:
         self.jitter, self.params, self.rows, self.inducing = amount, params, (x, y), inducing
         self.noise = jnp.exp(2 * params.log_noise_std)
         self.identity = jnp.eye(len(inducing), dtype=x.dtype)
-        variances = (1 + amount) * kernels.diagonal(self.kernel, params, inducing)
-        kuu = jnp.where(self.identity, variances, self.kernel(params, inducing, inducing))
+        kuu = dense.covariance(self.kernel, amount, params, inducing, noisy=False)
         self.root = tiles.inverse_factor(kuu)
         self.whiten = linalg.Triangular(self.root)
         self.block_rows = tuning.block_rows(len(inducing))
@@ -67,7 +65,7 @@ class _FirstPass:
         self, x: Array
     ) -> tuple[Float[Array, "m r"], Float[Array, " r"], Float[Array, " r"]]:
         """V, the residual prior variance and lambda for a block of rows."""
-        v = self.whiten.times(self.kernel(self.params, self.inducing, x))
+        v = self.whiten.times(kernels.matrix(self.kernel, self.params, self.inducing, x))
         residual = kernels.diagonal(self.kernel, self.params, x) - jnp.sum(v**2, 0)
         residual = jnp.maximum(residual, 0)
         return (
@@ -80,7 +78,7 @@ class _FirstPass:
         x, y = rows
         v, residual, variance = self._project(x)
         precision = real / variance
-        terms = y**2 / variance + jnp.log(variance) + LOG_2PI
+        terms = y**2 / variance + jnp.log(variance) + dense.LOG_2PI
         if self.variational:
             terms += residual / self.noise
         strips = linalg.lower_strips(v * precision, v)

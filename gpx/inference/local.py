@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from gpx.core import blocks, checks, jitter, linalg, tuning
+from gpx.core import blocks, checks, devices, jitter, kernels, linalg, tuning
 from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.inference import dense, objective
@@ -80,9 +80,9 @@ def _is_separate(params: Params) -> bool:
 
 
 def params_of(params: Params, cluster: Int[Array, "..."]) -> Params:
-    # Inside shard_map, `take` accepts an array from outside it, where indexing does not.
-    each = functools.partial(jnp.take, indices=cluster, axis=0, mode="clip")
-    return jax.tree.map(each, params) if _is_separate(params) else params
+    if not _is_separate(params):
+        return params
+    return jax.tree.map(lambda field: field[cluster], devices.into_share(params))
 
 
 def _checked(params: Params, clusters: Clusters, kernel: Kernel) -> Params:
@@ -145,7 +145,7 @@ def cluster_moments(
 ) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
     """One cluster's mean and latent variance."""
     kernel, params = posterior.kernel, params_of(posterior.params, cluster)
-    cross = kernel(params, x, x_test) * linalg.indicator(mask, x)[:, None]
+    cross = kernels.matrix(kernel, params, x, x_test) * linalg.indicator(mask, x)[:, None]
     return moments(kernel, params, cross, weights, linalg.Triangular(root), x_test)
 
 
@@ -212,7 +212,7 @@ def _routed_moments(
         )
         return lax.cond(
             cluster[0] < count,
-            lambda: each(jnp.minimum(cluster, count - 1), jnp.take(x_test, rows, 0)),
+            lambda: each(jnp.minimum(cluster, count - 1), devices.into_share(x_test)[rows]),
             lambda: (jnp.zeros(rows.shape, x_test.dtype),) * 2,
         )
 

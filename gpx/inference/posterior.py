@@ -46,7 +46,7 @@ def _predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
     root = linalg.Triangular(posterior.root)
 
     def block(x: Array) -> tuple[Array, Array]:
-        cross = kernel(params, posterior.inputs, x)
+        cross = kernels.matrix(kernel, params, posterior.inputs, x)
         return moments(kernel, params, cross, posterior.weights, root, x)
 
     mean, variance = blocks.map_blocks(block, x_test, tuning.block_rows(len(posterior.inputs)))

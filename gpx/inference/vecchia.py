@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx.core import blocks, devices, gradients, jitter, kernels, staging, tiles, tuning
+from gpx.core import blocks, devices, gradients, jitter, kernels, linalg, staging, tiles, tuning
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.inference import dense, objective
@@ -38,7 +38,7 @@ def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scal
             # The joint gradient weights less those of the neighbours alone leave rank two.
             neighbours = dot(whitened.at[-1].set(0), root)
             weights = row[:, None] * (0.5 * (error**2 - 1) * row + error * neighbours)
-            own = jnp.diagonal(weights)
+            own = linalg.diagonal(weights)
             between = gradients.contract(kernel, params, x, x, weights)[0]
             return (
                 value,
@@ -85,7 +85,7 @@ def _condition(options: staging.Static, params: Params, x: Array, y: Array, x_te
 
     def attempt(amount: Scalar, params: Params, *items: Array) -> tuple:
         def one(x: Array, y: Array, point: Array) -> tuple[Scalar, Scalar]:
-            sides = jnp.stack([kernel(params, x, point[None])[:, 0], y])
+            sides = jnp.stack([kernels.matrix(kernel, params, x, point[None])[:, 0], y])
             products = tiles.quadratic_forms(dense.covariance(kernel, amount, params, x), sides)
             return products[0, 1], kernels.diagonal(kernel, params, point[None])[0] - products[0, 0]
 

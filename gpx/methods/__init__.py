@@ -30,6 +30,10 @@ BY_NAME = {
 }
 
 
+def is_built_in(method: Method) -> bool:
+    return BY_NAME.get(method.name) is method
+
+
 def resolve(method: Method | str) -> Method:
     if isinstance(method, Method):
         return method

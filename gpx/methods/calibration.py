@@ -39,6 +39,12 @@ def log_loss(prediction: Prediction, y: Float[np.ndarray, " t"]) -> float:
     )
 
 
+def coverage_95(prediction: Prediction, y: Float[np.ndarray, " t"]) -> float:
+    """The share of y inside the central 95% intervals."""
+    variance = prediction.variance + prediction.noise_variance
+    return float(np.mean((y - prediction.mean) ** 2 <= _Z95**2 * variance))
+
+
 def calibrate(prediction: Prediction, y: Float[np.ndarray, " t"]) -> Calibration:
     """The factors of greatest likelihood, scaled together just enough to cover near 95%.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from gpx.core import blocks, staging, tuning
+from gpx.core import blocks, devices, staging, tuning
 from gpx.core.types import Params, Prediction
 from gpx.inference import experts as combination
 from gpx.inference import local as inference
@@ -66,19 +66,18 @@ def _select(key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Set
 
 
 def _learn_separately(params: Params, clusters: Clusters, settings: Settings) -> Learned:
-    def learn_one(start: Params, x: Array, y: Array, mask: Array) -> Learned:
+    def learn_one(x: Array, y: Array, mask: Array) -> Learned:
         alone = Clusters(x[None], y[None], mask[None], None)
         rows = jnp.maximum(mask.sum(), 1)
         return maximise(
             lambda p: inference.log_marginal_likelihood(p, alone, settings.kernel),
-            start,
+            devices.into_share(params),
             rows,
             settings,
         )
 
-    starts = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(clusters.x), *a.shape)), params)
     # One at a time: in a batch, every cluster would wait for the slowest to converge.
-    return blocks.map_items(learn_one, (starts, *clusters[:3]), 1)
+    return blocks.map_items(learn_one, clusters[:3], 1)
 
 
 def _learn(params: Params, chosen: Batches, x: Array, y: Array, settings: Settings) -> Learned:

@@ -30,6 +30,17 @@ def clipped(settings: Settings, rows: int) -> Settings:
     return dataclasses.replace(settings, m=min(settings.m, rows))
 
 
+def _latest(chosen: Any, learned: Learned) -> Any:
+    return chosen if learned.chosen is None else learned.chosen
+
+
+def _compile_ahead(method: Method, params: Params, chosen: Any, data: tuple, start: Any) -> None:
+    """Starts compiling learn and train, given what select chose or its shapes."""
+    learned = Learned(params) if data[-1].fixed else start(method.learn, params, chosen, *data)
+    if learned is not None:
+        start(method.train, learned.params, _latest(chosen, learned), *data)
+
+
 def fit(
     method: Method,
     settings: Settings,
@@ -50,21 +61,27 @@ def fit(
     # Selection sees every row, so with several devices it works in host memory instead.
     data = (*((x, y) if devices.active() else jax.device_put((x, y))), clipped(settings, len(x)))
     with devices.on_host_alone():
-        chosen, select_s = staging.timed(method.select, staging.key(seed), params, *data)
+        key = staging.key(seed)
+    with staging.side_by_side() as start:
+        if (shapes := start(method.select, key, params, *data)) is not None:
+            _compile_ahead(method, params, shapes, data, start)
+    with devices.on_host_alone():
+        chosen, select_s = staging.timed(method.select, key, params, *data)
     chosen = devices.spread(chosen)
+    with staging.side_by_side() as start:
+        _compile_ahead(method, params, chosen, data, start)
     learned, learn_s = Learned(params), 0.0
     if not settings.fixed:
         learned, learn_s = staging.timed(method.learn, params, chosen, *data)
-    if learned.chosen is not None:
-        chosen = learned.chosen
+    chosen = _latest(chosen, learned)
     posterior, train_s = staging.timed(method.train, learned.params, chosen, *data)
 
     factors = Calibration()
     if settings.calibrate:
-        start = staging.now()
+        began = staging.now()
         prediction = devices.fetch(staging.run(method.test, posterior, x_held))
         factors = calibration.calibrate(prediction, y_held)
-        train_s += staging.now() - start
+        train_s += staging.now() - began
     seconds = {"select_s": select_s, "learn_s": learn_s, "train_s": train_s}
     seconds["compile_s"] = staging.compile_seconds() - compiled_before
     stop_reason = Stop(int(learned.stop)).name.lower()

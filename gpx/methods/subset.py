@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gpx.core import compiler, staging
 from gpx.core.types import Params
 from gpx.inference import exact
 from gpx.inference.posterior import Posterior
-from gpx.methods.learning import maximise
+from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.selection import subsets
+from gpx.solvers.lbfgs import Limits
 
 
 class Subset(NamedTuple):
@@ -18,6 +20,10 @@ class Subset(NamedTuple):
     y: Float[Array, " m"]
 
 
+_on_the_subset = compiler.one_matrix(lambda *arguments: arguments[-1].m)
+
+
+@_on_the_subset
 def select_subset(
     key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
 ) -> Subset:
@@ -37,13 +43,21 @@ def _select_all(
     return Subset(x, y)
 
 
-def _learn(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Learned:
+@compiler.one_matrix(lambda _kernel, _params, chosen, _limits: len(chosen.y))
+def learn_within(kernel: staging.Static, params: Params, chosen: Subset, limits: Limits) -> Learned:
     def likelihood(params: Params) -> Array:
-        return exact.log_marginal_likelihood(params, *chosen, settings.kernel)
+        return exact.log_marginal_likelihood(params, *chosen, kernel.value)
 
-    return maximise(likelihood, params, len(chosen.y), settings)
+    return maximise_within(likelihood, params, len(chosen.y), limits)
 
 
+@_on_the_subset
+def _learn(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Learned:
+    limits = Limits(settings.max_iterations)
+    return learn_within(staging.Static(settings.kernel), params, chosen, limits)
+
+
+@_on_the_subset
 def _train(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Posterior:
     return exact.train(params, *chosen, settings.kernel)
 

@@ -12,15 +12,13 @@ from jaxtyping import Float
 
 from gpx.core import staging
 from gpx.core.types import Kernel, Params
-from gpx.inference import exact
 from gpx.inference.vecchia import in_lengthscales
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
 from gpx.methods.inducing import hybrid
-from gpx.methods.learning import maximise_within
 from gpx.methods.neighbour import learn_from_neighbours, vecchia
-from gpx.methods.record import Learned, Method, Settings
-from gpx.methods.subset import Subset, sod
+from gpx.methods.record import Method, Settings
+from gpx.methods.subset import Subset, learn_within, sod
 from gpx.selection import neighbours
 from gpx.solvers.lbfgs import Limits
 
@@ -62,13 +60,6 @@ class Candidate(NamedTuple):
 def dense_work(size: int) -> float:
     """One likelihood and gradient on `size` points."""
     return 1e-9 * size**2 * (14 + size / 140)
-
-
-def _maximise(kernel: staging.Static, params: Params, chosen: Subset, limits: Limits) -> Learned:
-    def likelihood(params: Params) -> jax.Array:
-        return exact.log_marginal_likelihood(params, *chosen, kernel.value)
-
-    return maximise_within(likelihood, params, len(chosen.y), limits)
 
 
 def train(method: Method, m: int, kernel: Kernel, params: Params, x: Any, y: Any) -> Any:
@@ -134,7 +125,7 @@ class Trials:
         else:
             chosen = Subset(self.x[:size], self.y[:size])  # type: ignore[arg-type]
             learned = jax.device_get(
-                staging.run(_maximise, staging.Static(kernel), params, chosen, limits)
+                staging.run(learn_within, staging.Static(kernel), params, chosen, limits)
             )
         evaluations = int(learned.evaluations)
         self.slowness[learner] = (staging.now() - start) / (set_up + evaluations * each)

@@ -17,6 +17,7 @@ from gpx.models import arrays, memory
 from gpx.models.model import Model
 from gpx.models.scaling import Scaling
 
+DTYPES = ("float64", "float32")
 OPTIONS = {field.name: field.default for field in dataclasses.fields(Settings) if field.name != "m"}
 _NOT_CONVERGED = {
     "max_iterations": "Learning had not converged at max_iterations. Raise it to learn further.",
@@ -29,7 +30,7 @@ def checked_dtype(dtype: Any) -> str:
         name = np.dtype(dtype).name
     except TypeError:
         name = str(dtype)
-    if name not in ("float64", "float32"):
+    if name not in DTYPES:
         raise ValueError(f"dtype must be float64 or float32, but is {dtype!r}.")
     return name
 
@@ -163,10 +164,9 @@ def fit(
         )
     if fitted.stop_reason == "not_finite" or meshes.any_nan(fitted.posterior):
         raise ValueError(
-            "The covariance matrix could not be factorised, even with jitter. "
-            "Check that the kernel "
-            "is positive definite and finite, with a finite gradient at distance zero, and that "
-            "params is in the units of the data."
+            "The covariance matrix could not be factorised, even with jitter. Check that the "
+            "kernel is positive definite and finite, with a finite gradient at distance zero, and "
+            "that params is in the units of the data."
         )
     jitter_used = _jitter_used(fitted.posterior)
     return Model(

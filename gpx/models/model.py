@@ -9,7 +9,7 @@ import numpy as np
 
 from gpx.core import devices, kernels
 from gpx.core.types import Params
-from gpx.methods import BY_NAME, Method, Settings, resolve
+from gpx.methods import Method, Settings, is_built_in, resolve
 from gpx.methods.calibration import Calibration
 from gpx.models.scaling import Scaling
 
@@ -38,9 +38,9 @@ class Model:
 
     def __reduce__(self) -> tuple:
         # JAX would unpickle float64 arrays as float32, and phases may be closures.
-        built_in = BY_NAME.get(self.method.name) is self.method
+        method = self.method.name if is_built_in(self.method) else self.method
         fields = vars(self) | {"_posterior": devices.fetch(self._posterior), "_devices": None}
-        return restored, (fields | {"method": self.method.name if built_in else self.method},)
+        return restored, (fields | {"method": method},)
 
     def __repr__(self) -> str:
         settings, width = self.settings, len(self._scaling.x_mean)
@@ -51,10 +51,9 @@ class Model:
             f"{kernels.name_of(settings.kernel)}, "
             f"{self.n_train:,} rows, {width} columns, {self.dtype}"
         ]
-        params = self.params
-        if np.ndim(params.log_noise_std):
-            lines.append(f"medians over {len(params.log_noise_std)} clusters:")
-            params = jax.tree.map(lambda field: np.median(field, 0), params)
+        params = typical(self.params)
+        if params is not self.params:
+            lines.append(f"medians over {len(self.params.log_noise_std)} clusters:")
         lengthscales = np.exp(np.ravel(params.log_lengthscale))
         names = (
             [f"column {i}" for i in range(width)] if not self.feature_names else self.feature_names
@@ -88,6 +87,12 @@ class Model:
         if hasattr(self._posterior, "explain"):
             lines.append(self._posterior.explain())
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def typical(params: Params) -> Params:
+    """The medians, where each cluster has its own hyperparameters."""
+    separate = np.ndim(params.log_noise_std) > 0
+    return jax.tree.map(lambda field: np.median(field, 0), params) if separate else params
 
 
 def restored(fields: dict[str, Any]) -> Model:

@@ -27,9 +27,8 @@ def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Predict
         )
     if not all(np.isfinite(part).all() for part in prediction):
         raise ValueError(
-            "The prediction is not finite. Check that x_test is in the units of the "
-            "training inputs, "
-            "and that the kernel is finite there."
+            "The prediction is not finite. Check that x_test is in the units of the training "
+            "inputs, and that the kernel is finite there."
         )
     return prediction, seconds
 

@@ -64,7 +64,7 @@ def _encode(node: Any, arrays: dict[str, Any], kernel: Kernel) -> Any:
         arrays[name := f"array_{len(arrays)}"] = np.asarray(node)
         return {"array": name}
     if isinstance(node, Method):
-        return {"method": node.name, "built_in": methods.BY_NAME.get(node.name) is node}
+        return {"method": node.name, "built_in": methods.is_built_in(node)}
     if node is kernel or isinstance(node, kernels.Stationary):
         return {"kernel": kernels.name_of(node)}
     if type(node) in _NAMES:
@@ -98,9 +98,8 @@ def _decode(node: Any, arrays: Any, kernel: Kernel | None, method: Method | None
             kind, given = ("method", method) if "method" in node else ("kernel", kernel)
             if given is None:
                 raise _NeedsCode(
-                    f"The model uses your own {kind} {name}, and files hold no code. "
-                    "Pass it again: "
-                    f"gpx.load(path, {kind}=...) or --{kind}=FILE.py:NAME."
+                    f"The model uses your own {kind} {name}, and files hold no code. Pass it "
+                    f"again: gpx.load(path, {kind}=...) or --{kind}=FILE.py:NAME."
                 )
             return given
         case {"type": name, "fields": fields}:

@@ -144,8 +144,7 @@ def _objection(direct: Product, plan: Plan, error: float) -> ValueError | None:
     )
     return SeriesTooLargeError(
         f"IFGT would need order {plan.order}, or {plan.terms:.2g} terms at each of "
-        f"{len(plan.centres)} "
-        f"centres{slower}. Use auto_product or blocked_product."
+        f"{len(plan.centres)} centres{slower}. Use auto_product or blocked_product."
     )
 
 

@@ -136,9 +136,11 @@ def minimise(
             accepted, new_search(trial, state.memory), (continued, state.memory)
         )
         promised = -search.step * jnp.sum(search.origin.gradient * search.direction)
+        # After a small gain, a small promise from the curvature spares one more evaluation.
+        negligible = tolerance * jnp.where(accepted & small, 1, 1e-4)
         reasons = {
             Stop.NOT_FINITE: first & ~finite,
-            Stop.CONVERGED: (small_gains >= _PATIENCE) | (finite & (promised < 1e-4 * tolerance)),
+            Stop.CONVERGED: (small_gains >= _PATIENCE) | (finite & (promised < negligible)),
             Stop.MAX_ITERATIONS: iterations >= limits.iterations,
             Stop.BUDGET: state.evaluations + 1 >= limits.evaluations,
             Stop.LINE_SEARCH_FAILED: search.trials >= _MOST_TRIALS,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gpx.core import blocks, checks, tuning
+from gpx.core import blocks, checks, kernels, tuning
 from gpx.core.kernels import se_ard
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
@@ -25,7 +25,8 @@ def cross_product(
 
     def for_targets(targets: Array) -> Array:
         def tile(sources: tuple[Array, Array], real: Array) -> tuple[Array, tuple]:
-            return dot(jnp.where(real, sources[1], 0), kernel(params, sources[0], targets)), ()
+            between = kernels.matrix(kernel, params, sources[0], targets)
+            return dot(jnp.where(real, sources[1], 0), between), ()
 
         return blocks.stream(tile, (x, v), columns)[0]
 

@@ -57,6 +57,13 @@ def check_predictions(method, m, **options):
     dense.assert_close(gpx.predict(many, X_TEST), gpx.predict(one, X_TEST))
 
 
+def indexing_kernel(params, xa, xb):
+    """Does with its arguments what JAX refuses for arrays from outside a device's share."""
+    swap = np.array([1, 0])
+    logs = params.log_lengthscale[swap] + jax.numpy.zeros_like(params.log_lengthscale)
+    return dense.se(params._replace(log_lengthscale=logs), xa[:, swap], xb[:, swap])
+
+
 def main(names):
     if "fitc" in names:
         check(
@@ -68,8 +75,8 @@ def main(names):
             exchange=9**2,
         )
     if "own kernel" in names:
-        own = jax.value_and_grad(lambda *a: gpx.fitc.log_marginal_likelihood(*a, kernel=dense.se))
-        check(own, PARAMS, X, Y, X_TEST[:9])
+        for method in ("fitc", "local"):
+            check_predictions(method, 9, kernel=indexing_kernel, max_iterations=0)
     if "vfe" in names:
         check(
             jax.value_and_grad(gpx.vfe.log_marginal_likelihood),

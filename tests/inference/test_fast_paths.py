@@ -3,10 +3,12 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gpx
+from gpx.core import small
 from tests import dense
 from tests.dense import assert_close, problem
 
@@ -84,7 +86,9 @@ def test_fitc_is_stable_at_tiny_noise_with_512_inducing_points():
     np.testing.assert_allclose(prediction.variance, variance, rtol=1e-2)
 
 
-@pytest.mark.parametrize(("n", "m", "noise_std"), [(1003, 20, 0.2), (203, 64, 1e-3), (3, 1, 0.2)])
+@pytest.mark.parametrize(
+    ("n", "m", "noise_std"), [(1003, 20, 0.2), (1003, 20, 1e-3), (203, 64, 1e-3), (3, 1, 0.2)]
+)
 def test_local_is_an_exact_gp_in_each_cluster(n, m, noise_std):
     params, x, y, _ = problem(n, 2, noise_std=noise_std)
     clusters = gpx.local.partition(jax.random.key(0), x + 1e6, y, m)
@@ -111,6 +115,19 @@ def test_local_is_an_exact_gp_in_each_cluster(n, m, noise_std):
     assert_close(
         np.stack(gpx.local.predict(gpx.local.train(params, clusters), x_test)[:2]), expected, 1e-7
     )
+
+
+@pytest.mark.parametrize(("batch", "n"), [(3, 7), (70, 7), (70, 27)])
+def test_batches_of_small_inverses_and_their_derivatives(batch, n):
+    factors, change = np.random.default_rng(0).normal(size=(2, batch, n, 2 * n))
+    arguments = (factors @ factors.mT,), (change @ change.mT,)
+
+    def plain(a):
+        return jnp.linalg.inv(jnp.linalg.cholesky(a)), -jnp.linalg.inv(a)
+
+    actual = jax.jit(lambda: jax.jvp(jax.vmap(small.invert), *arguments))()
+    assert_close(actual, jax.jit(lambda: jax.jvp(lambda a: jax.lax.map(plain, a), *arguments))())
+    assert np.isnan(jax.jit(jax.vmap(small.invert))(-arguments[0][0])[0]).any((1, 2)).all()
 
 
 def test_prediction_in_chunks():

@@ -71,9 +71,8 @@ def choose(
         and table.names[0] in ("", "Unnamed: 0")
     ):
         raise ValueError(
-            f"Column 0 of {table.source} has no name, which usually marks row numbers. "
-            "Leave it out "
-            "with --ignore=0, or keep it by listing the inputs in --features."
+            f"Column 0 of {table.source} has no name, which usually marks row numbers. Leave it "
+            "out with --ignore=0, or keep it by listing the inputs in --features."
         )
     inputs = [i for i in inputs or free if i != output and i not in ignored]
     if not inputs:
@@ -102,8 +101,7 @@ def match(
         if missing := [name for name in names if not _named(table, name)]:
             raise ValueError(
                 f"{table.source} lacks the column {missing[0]!r} that training used. "
-                "Its columns are "
-                f"{_listing(table)}. Add or rename that column."
+                f"Its columns are {_listing(table)}. Add or rename that column."
             )
         return [find(table, name, "the model") for name in names]
     if len(table.names) == width:
@@ -112,6 +110,5 @@ def match(
         return [sorted(positions).index(position) for position in positions]
     raise ValueError(
         f"{table.source} has {len(table.names)} columns and they cannot be matched by name. "
-        "Give it "
-        f"the {len(positions)} that are needed, or all {width} of the training file."
+        f"Give it the {len(positions)} that are needed, or all {width} of the training file."
     )

@@ -106,9 +106,9 @@ def _header(source: str, above: list[Row], width: int, used: int, delimiter: str
         return named[-1]
     if above and len(above[-1].filled()) > 1 and delimiter != " ":
         raise ValueError(
-            f"{source}, line {above[-1].line}: it has {len(above[-1].cells)} fields, but "
-            "the rows below "
-            f"have {width}. Correct the header, or pass over it with --skip_rows={above[-1].line}."
+            f"{source}, line {above[-1].line}: it has {len(above[-1].cells)} fields, but the rows "
+            f"below have {width}. Correct the header, or pass over it with "
+            f"--skip_rows={above[-1].line}."
         )
     return None
 

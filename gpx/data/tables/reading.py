@@ -65,13 +65,11 @@ def _as_numbers(table: Table, chunk: Chunk, column: int) -> Float[np.ndarray, " 
         if numbers.is_number(cells[row]):
             raise ValueError(
                 f"{where}: {cells[row]!r} does not have the decimal mark {table.decimal!r} "
-                "of the other "
-                "numbers. Use one mark throughout, and name it with --decimal."
+                "of the other numbers. Use one mark throughout, and name it with --decimal."
             )
         raise ValueError(
-            f"{where}: {cells[row][:60]!r} is text or a date, not a number. "
-            "Correct it, or leave the "
-            f"column out with --ignore={shlex.quote(table.names[column] or str(column))}."
+            f"{where}: {cells[row][:60]!r} is text or a date, not a number. Correct it, or leave "
+            f"the column out with --ignore={shlex.quote(table.names[column] or str(column))}."
         )
     return np.array(values)
 
