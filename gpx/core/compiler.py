@@ -17,8 +17,8 @@ _MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA abo
 
 # Level 1 compiles sooner and runs as fast. Wide vectors are used only where the CPU has them.
 _CPU = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
-# The older emitters halve compile time. Their loops are slower, which large products hide.
-_CPU_LARGE_PRODUCTS = {"xla_cpu_use_fusion_emitters": False}
+# These halve compile time. They slow loops, which costs a large matrix under a tenth.
+_CPU_IN_HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 
 
 def one_matrix(side: Callable[..., int]) -> Callable[[F], F]:
@@ -32,11 +32,11 @@ def one_matrix(side: Callable[..., int]) -> Callable[[F], F]:
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     """Options come and go between XLA's releases."""
     try:
         with jax.set_mesh(None):
-            jax.jit(lambda: ()).lower().compile({name: value})
+            jax.jit(lambda: ()).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -47,12 +47,20 @@ def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     side = getattr(function, "matrix_side", lambda *_: 0)(*arguments)
-    wanted = _CPU | (_CPU_LARGE_PRODUCTS if tuning.has_large_tiles(side) else {})
-    return {
-        name: value
-        for name, value in wanted.items()
-        if name not in os.environ.get("XLA_FLAGS", "") and _is_known(name, value)
-    }
+    kept_on_disk = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    wanted = _CPU | (_CPU_IN_HASTE if tuning.has_large_tiles(side) and not kept_on_disk else {})
+    pairs = [pair for pair in wanted.items() if pair[0] not in os.environ.get("XLA_FLAGS", "")]
+    return dict(pairs if _are_known(*pairs) else filter(_are_known, pairs))
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes enough objects to set off a full garbage collection, which adds a third."""
+    with contextlib.ExitStack() as stack:
+        if gc.isenabled():
+            stack.callback(gc.enable)
+            gc.disable()
+        yield
 
 
 def make_room(programs: dict[Any, Any]) -> None:

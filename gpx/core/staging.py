@@ -77,7 +77,7 @@ def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:
 
 def _lowered(function: Callable[..., Any], arguments: tuple) -> jax.stages.Lowered:
     jax.block_until_ready(arguments)  # no real work may run on a stopped clock
-    with _clock_stopped():
+    with _clock_stopped(), compiler.without_collection():
         compiler.make_room(_state.programs)
         return jax.jit(devices.on_shares(function)).lower(*arguments)
 

@@ -28,6 +28,8 @@ def select_subset(
     key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
 ) -> Subset:
     m = settings.m
+    if m == len(x):
+        return Subset(x, y)
     if settings.selection == "fpc":
         rows = subsets.farthest_points(key, x, m)
     elif settings.selection == "greedy":
@@ -35,12 +37,6 @@ def select_subset(
     else:
         rows = subsets.random(key, len(x), m)
     return Subset(x[rows], y[rows])
-
-
-def _select_all(
-    key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
-) -> Subset:
-    return Subset(x, y)
 
 
 @compiler.one_matrix(lambda _kernel, _params, chosen, _limits: len(chosen.y))
@@ -79,4 +75,4 @@ sod = Method(
     memory=memory,
     spreads=False,
 )
-full = sod._replace(name="full", select=_select_all, sizes=(), options=())
+full = sod._replace(name="full", sizes=(), options=())
