@@ -18,7 +18,11 @@ _MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA abo
 # Level 1 compiles sooner and runs as fast. Wide vectors are used only where the CPU has them.
 _CPU = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 # These halve compile time. They slow loops, which costs a large matrix under a tenth.
-_CPU_IN_HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+_CPU_IN_HASTE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
+}
 
 
 def one_matrix(side: Callable[..., int]) -> Callable[[F], F]:

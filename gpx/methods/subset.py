@@ -20,10 +20,6 @@ class Subset(NamedTuple):
     y: Float[Array, " m"]
 
 
-_on_the_subset = compiler.one_matrix(lambda *arguments: arguments[-1].m)
-
-
-@_on_the_subset
 def select_subset(
     key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
 ) -> Subset:
@@ -45,6 +41,9 @@ def learn_within(kernel: staging.Static, params: Params, chosen: Subset, limits:
         return exact.log_marginal_likelihood(params, *chosen, kernel.value)
 
     return maximise_within(likelihood, params, len(chosen.y), limits)
+
+
+_on_the_subset = compiler.one_matrix(lambda _params, chosen, *_: len(chosen.y))
 
 
 @_on_the_subset
