@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from gpx.core import devices, kernels
+from gpx.core import devices, kernels, tuning
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
 
@@ -24,7 +24,10 @@ def contract(
     if not isinstance(kernel, kernels.Stationary):
         return jax.vjp(kernel, *devices.into_share((params, xa, xb)))[1](weights)
     a, b = kernels.centre_and_scale(params, xa, xb)
-    r2 = kernels.squared_distances(a, b)
+    # A spare row keeps XLA from writing the slopes over the distances. Compiled in haste, a loop
+    # that does so is not vectorised.
+    spare = int(len(a) > tuning.current().tile // 2)
+    r2 = kernels.squared_distances(jnp.pad(a, ((0, spare), (0, 0))), b)[: len(a)]
     variance = jnp.exp(2 * params.log_signal_std)
     slopes = weights * kernel.slope(r2)
     # One product gives every lengthscale's sum of slopes * (a - b)^2, with no (a, b, D) array.

@@ -72,10 +72,6 @@ class _State(NamedTuple):
     stop: Int[Array, ""]
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
 def _longest_step(direction: Array) -> Scalar:
     return _LONGEST_MOVE / jnp.max(jnp.abs(direction))
 
@@ -106,6 +102,7 @@ def minimise(
     lower, upper = (ravel_pytree(bound)[0].astype(flat.dtype) for bound in bounds)
     lower, upper = jnp.minimum(lower, flat), jnp.maximum(upper, flat)
     curvature = optax.scale_by_lbfgs(memory_size=20)
+    blank = curvature.init(flat)
     zero, infinity, none = jnp.zeros((), flat.dtype), jnp.array(jnp.inf, flat.dtype), jnp.int32(0)
     tolerance = jnp.maximum(limits.tolerance, 30 * jnp.finfo(flat.dtype).eps)
 
@@ -118,7 +115,7 @@ def minimise(
         uphill, memory = curvature.update(-downhill, memory, point.position)
         direction = within_bounds(point.position, -uphill)
         usable = jnp.sum(direction * downhill) > 0
-        direction, memory = _choose(usable, (direction, memory), (downhill, curvature.init(flat)))
+        direction, memory = lax.cond(usable, lambda: (direction, memory), lambda: (downhill, blank))
         step = jnp.minimum(1, _longest_step(direction))
         return _Search(point, direction, step, zero, infinity, none), memory
 
@@ -132,8 +129,8 @@ def minimise(
         small = search.origin.value - trial.value < tolerance
         small_gains = jnp.where(accepted, small * (state.small_gains + 1), state.small_gains)
         iterations = state.iterations + (accepted & ~first)
-        search, memory = _choose(
-            accepted, new_search(trial, state.memory), (continued, state.memory)
+        search, memory = lax.cond(
+            accepted, lambda: new_search(trial, state.memory), lambda: (continued, state.memory)
         )
         promised = -search.step * jnp.sum(search.origin.gradient * search.direction)
         # After a small gain, a small promise from the curvature spares one more evaluation.
@@ -146,11 +143,13 @@ def minimise(
             Stop.LINE_SEARCH_FAILED: search.trials >= _MOST_TRIALS,
         }
         stop = jnp.select(list(reasons.values()), [jnp.int32(code) for code in reasons], none)
-        best = _choose(finite & (trial.value < state.best.value), trial, state.best)
+        best = lax.cond(
+            finite & (trial.value < state.best.value), lambda: trial, lambda: state.best
+        )
         return _State(search, memory, best, iterations, state.evaluations + 1, small_gains, stop)
 
     origin = _Point(flat, infinity, jnp.zeros_like(flat))
     search = _Search(origin, jnp.zeros_like(flat), zero, zero, infinity, none)
-    state = _State(search, curvature.init(flat), origin, none, none, none, none)
+    state = _State(search, blank, origin, none, none, none, none)
     state = lax.while_loop(lambda state: state.stop == Stop.RUNNING.value, evaluate_once, state)
     return unravel(state.best.position), Info(state.best.value, state.evaluations, state.stop)
