@@ -3,20 +3,19 @@
 import contextlib
 import functools
 import gc
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+from jax.extend.backend import get_compile_options
 
 from gpx.core import devices, tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
 _MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA aborts beyond them
 
-# Level 1 compiles sooner and runs as fast. Wide vectors are used only where the CPU has them.
-_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+_CPU = {"xla_cpu_prefer_vector_width": 512}  # used only where the CPU has such vectors
 # These halve compile time. They slow loops, which costs a large matrix under a tenth.
 _CPU_IN_HASTE = {
     "xla_cpu_use_fusion_emitters": False,
@@ -46,14 +45,25 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
+def _optimisation_level() -> int:
+    """Level 1 compiles sooner than XLA's default and runs as fast. XLA_FLAGS may ask for 0."""
+    configured = get_compile_options(1, 1).executable_build_options.debug_options
+    return min(configured.xla_backend_optimization_level, 1)
+
+
+def _are_kept_on_disk() -> bool:
+    return bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+
+
 def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:
-    """Compiler options for this call. The user's own XLA_FLAGS come first."""
+    """Compiler options for this call. Haste pays only if the program is not kept for next time."""
     if jax.default_backend() != "cpu":
         return {}
     side = getattr(function, "matrix_side", lambda *_: 0)(*arguments)
-    kept_on_disk = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    wanted = _CPU | (_CPU_IN_HASTE if tuning.has_large_tiles(side) and not kept_on_disk else {})
-    pairs = [pair for pair in wanted.items() if pair[0] not in os.environ.get("XLA_FLAGS", "")]
+    in_haste = tuning.has_large_tiles(side) and not _are_kept_on_disk()
+    wanted = _CPU | (_CPU_IN_HASTE if in_haste else {})
+    wanted["xla_backend_optimization_level"] = _optimisation_level()
+    pairs = wanted.items()
     return dict(pairs if _are_known(*pairs) else filter(_are_known, pairs))
 
 

@@ -27,12 +27,12 @@ class Static:
 class _ThreadState(threading.local):
     def __init__(self) -> None:
         self.compile_seconds = 0.0
-        self.compiling = False
         self.watched: list[Any] | None = None
         self.programs: dict[Any, Any] = {}
 
 
 _state = _ThreadState()
+_stopped_clocks: set[int] = set()  # by thread
 
 
 def now() -> float:
@@ -46,17 +46,20 @@ def compile_seconds() -> float:
 
 
 def is_compiling() -> bool:
-    return _state.compiling
+    """Whether any thread's clock stands still."""
+    return bool(_stopped_clocks)
 
 
 @contextlib.contextmanager
-def _clock_stopped() -> Iterator[None]:
-    start, _state.compiling = time.perf_counter(), True
+def _clock_stopped(arguments: tuple) -> Iterator[None]:
+    jax.block_until_ready(arguments)  # no real work may run on a stopped clock
+    start = time.perf_counter()
+    _stopped_clocks.add(threading.get_ident())
     try:
         yield
     finally:
         _state.compile_seconds += time.perf_counter() - start
-        _state.compiling = False
+        _stopped_clocks.remove(threading.get_ident())
 
 
 @contextlib.contextmanager
@@ -76,9 +79,8 @@ def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:
 
 
 def _lowered(function: Callable[..., Any], arguments: tuple) -> jax.stages.Lowered:
-    jax.block_until_ready(arguments)  # no real work may run on a stopped clock
-    with _clock_stopped(), compiler.without_collection():
-        compiler.make_room(_state.programs)
+    compiler.make_room(_state.programs)
+    with compiler.without_collection():
         return jax.jit(devices.on_shares(function)).lower(*arguments)
 
 
@@ -86,8 +88,8 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """The executable for these argument shapes, compiled at most once."""
     key, programs = _identity(function, arguments), _state.programs
     if key not in programs:
-        lowered = _lowered(function, arguments)
-        with _clock_stopped(), compiler.alike_in_every_process():
+        with _clock_stopped(arguments), compiler.alike_in_every_process():
+            lowered = _lowered(function, arguments)
             programs[key] = lowered.compile(compiler.options(function, arguments))
     if _state.watched is not None:
         _state.watched.append(programs[key])
@@ -109,15 +111,15 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
         key = _identity(function, arguments)
         if key in _state.programs:
             return _state.programs[key].out_info
+        if not pending:
+            until_the_end.enter_context(_clock_stopped(arguments))
         lowered = _lowered(function, arguments)
-        with _clock_stopped():
-            pending[key] = threads.submit(lowered.compile, compiler.options(function, arguments))
+        pending[key] = threads.submit(lowered.compile, compiler.options(function, arguments))
         return lowered.out_info
 
-    with ThreadPoolExecutor() as threads:
+    with contextlib.ExitStack() as until_the_end, ThreadPoolExecutor() as threads:
         yield start
-        with _clock_stopped() if pending else contextlib.nullcontext():
-            _state.programs |= {key: program.result() for key, program in pending.items()}
+        _state.programs |= {key: program.result() for key, program in pending.items()}
 
 
 def run(function: Callable[..., T], *arguments: Any) -> T:

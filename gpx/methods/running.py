@@ -1,6 +1,7 @@
 """Running a method's phases on standardised data, and timing each."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,11 +35,31 @@ def _latest(chosen: Any, learned: Learned) -> Any:
     return chosen if learned.chosen is None else learned.chosen
 
 
-def _compile_ahead(method: Method, params: Params, chosen: Any, data: tuple, start: Any) -> None:
-    """Starts compiling learn and train, given what select chose or its shapes."""
-    learned = Learned(params) if data[-1].fixed else start(method.learn, params, chosen, *data)
-    if learned is not None:
-        start(method.train, learned.params, _latest(chosen, learned), *data)
+def _select(
+    method: Method, seed: int, params: Params, x: Any, y: Any, settings: Settings
+) -> tuple[Any, float]:
+    """Runs select. Around it, compiles side by side every phase whose shapes are known."""
+
+    def start_later_phases(start: Callable[..., Any], chosen: Any) -> None:
+        learned = (
+            Learned(params)
+            if settings.fixed
+            else start(method.learn, params, chosen, x, y, settings)
+        )
+        if learned is not None:
+            start(method.train, learned.params, _latest(chosen, learned), x, y, settings)
+
+    with devices.on_host_alone():
+        arguments = staging.key(seed), params, x, y, settings
+    with staging.side_by_side() as start:
+        if (shapes := start(method.select, *arguments)) is not None:
+            start_later_phases(start, shapes)
+    with devices.on_host_alone():
+        chosen, seconds = staging.timed(method.select, *arguments)
+    if shapes is None:
+        with staging.side_by_side() as start:
+            start_later_phases(start, chosen)
+    return devices.spread(chosen), seconds
 
 
 def fit(
@@ -60,16 +81,7 @@ def fit(
         x, y, x_held, y_held = x[kept], y[kept], x[held], y[held]
     # Selection sees every row, so with several devices it works in host memory instead.
     data = (*((x, y) if devices.active() else jax.device_put((x, y))), clipped(settings, len(x)))
-    with devices.on_host_alone():
-        key = staging.key(seed)
-    with staging.side_by_side() as start:
-        if (shapes := start(method.select, key, params, *data)) is not None:
-            _compile_ahead(method, params, shapes, data, start)
-    with devices.on_host_alone():
-        chosen, select_s = staging.timed(method.select, key, params, *data)
-    chosen = devices.spread(chosen)
-    with staging.side_by_side() as start:
-        _compile_ahead(method, params, chosen, data, start)
+    chosen, select_s = _select(method, seed, params, *data)
     learned, learn_s = Learned(params), 0.0
     if not settings.fixed:
         learned, learn_s = staging.timed(method.learn, params, chosen, *data)

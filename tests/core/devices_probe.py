@@ -1,5 +1,6 @@
 """Run as a program by test_devices.py: compares all the devices it finds with one device."""
 
+import functools
 import re
 import sys
 
@@ -65,27 +66,13 @@ def indexing_kernel(params, xa, xb):
 
 
 def main(names):
-    if "fitc" in names:
-        check(
-            jax.value_and_grad(gpx.fitc.log_marginal_likelihood),
-            PARAMS,
-            X,
-            Y,
-            X_TEST[:9],
-            exchange=9**2,
-        )
+    for name in (name for name in names if name in ("fitc", "vfe")):
+        likelihood = getattr(gpx, name).log_marginal_likelihood
+        check(jax.value_and_grad(likelihood), PARAMS, X, Y, X_TEST[:9], exchange=9**2)
     if "own kernel" in names:
-        for method in ("fitc", "local"):
-            check_predictions(method, 9, kernel=indexing_kernel, max_iterations=0)
-    if "vfe" in names:
-        check(
-            jax.value_and_grad(gpx.vfe.log_marginal_likelihood),
-            PARAMS,
-            X,
-            Y,
-            X_TEST[:9],
-            exchange=9**2,
-        )
+        own = functools.partial(gpx.fitc.log_marginal_likelihood, kernel=indexing_kernel)
+        check(jax.value_and_grad(own), PARAMS, X, Y, X_TEST[:9])
+        check_predictions("local", 20, kernel=indexing_kernel, fixed=True)
     if "local" in names:
         clusters = jax.device_get(gpx.local.partition(jax.random.key(0), X, Y, 20))
         check(jax.value_and_grad(gpx.local.log_marginal_likelihood), PARAMS, clusters, exchange=2)

@@ -1,10 +1,13 @@
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import gpx
 from gpx.core import compiler, staging
+from tests import dense
 
 MAPPINGS = Path("/proc/self/maps")
 
@@ -37,7 +40,20 @@ def test_programs_compiled_side_by_side_are_ready_and_off_the_clock():
     assert staging.compile_seconds() == after > before
 
 
-def test_compiler_options_give_way_to_the_users_flags_and_to_xlas_version(monkeypatch):
+def test_compiler_options_that_xla_does_not_know_are_left_out(monkeypatch):
+    known = compiler.options(jnp.sum, ())
     monkeypatch.setattr(compiler, "_CPU", compiler._CPU | {"xla_no_such_option": 1})
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
-    assert compiler.options(jnp.sum, ()) == {"xla_backend_optimization_level": 1}
+    assert compiler.options(jnp.sum, ()) == known != {}
+
+
+def test_a_fit_compiled_in_haste_is_the_exact_gp(monkeypatch):
+    monkeypatch.setattr(compiler, "_are_kept_on_disk", lambda: False)
+    params, x, y, x_test = dense.problem(1030, 5)
+    model = gpx.fit(x, y, "full", params=params, max_iterations=2)
+    mean, variance = dense.predict(model.params, x, y - y.mean(), x_test)
+    dense.assert_close(gpx.predict(model, x_test)[:2], (mean + y.mean(), variance))
+    with jax.enable_x64():
+        before, after = (
+            float(dense.exact(each, x, y - y.mean())) for each in (params, model.params)
+        )
+    assert after > before + 1

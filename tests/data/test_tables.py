@@ -138,7 +138,7 @@ def test_several_variables_must_be_chosen_between(tmp_path):
     [
         ("a.csv", b""),
         ("a.csv", b"x,y\n"),
-        ("a.csv.gz", gzip.compress(CLEAN.encode())[:-9]),
+        ("a.csv.gz", gzip.compress(CLEAN.encode(), mtime=0)[:-9]),
         ("a.xlsx", b"x"),
         ("a.mat", b""),
         ("a.npz", b"x"),

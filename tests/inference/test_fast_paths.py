@@ -119,7 +119,7 @@ def test_local_is_an_exact_gp_in_each_cluster(n, m, noise_std):
 
 @pytest.mark.parametrize(("batch", "n"), [(3, 7), (70, 7), (70, 27)])
 def test_batches_of_small_inverses_and_their_derivatives(batch, n):
-    factors, change = np.random.default_rng(0).normal(size=(2, batch, n, 2 * n))
+    factors, change = jnp.asarray(np.random.default_rng(0).normal(size=(2, batch, n, 2 * n)))
     arguments = (factors @ factors.mT,), (change @ change.mT,)
 
     def plain(a):
