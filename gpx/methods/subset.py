@@ -43,7 +43,7 @@ def learn_within(kernel: staging.Static, params: Params, chosen: Subset, limits:
     return maximise_within(likelihood, params, len(chosen.y), limits)
 
 
-_on_the_subset = compiler.one_matrix(lambda _params, chosen, *_: len(chosen.y))
+_on_the_subset = compiler.one_matrix(lambda _params, chosen, *_: len(chosen[0]))
 
 
 @_on_the_subset
