@@ -17,11 +17,12 @@ ROWS = flags.DEFINE_list("rows", "200000,2000000", "Numbers of training rows.")
 DEVICES = flags.DEFINE_list("devices", "1", "Numbers of devices; a CPU is split as needed.")
 DIMENSIONS = flags.DEFINE_integer("dimensions", 8, "Input columns.")
 TEST_ROWS = flags.DEFINE_integer("test_rows", 100_000, "Rows to predict.")
+SELECTION = flags.DEFINE_string("selection", "random", "For methods that choose a subset.")
 ITERATIONS = flags.DEFINE_integer("max_iterations", 100, "The most L-BFGS iterations.")
 
 
 def measure(
-    method: str, m: int, rows: int, devices: int, dimensions: int, tested: int, iterations: int
+    method: str, m: int, rows: int, devices: int, dimensions: int, tested: int, options: dict
 ) -> list:
     import jax
 
@@ -32,7 +33,7 @@ def measure(
     rng = np.random.default_rng(0)
     x = rng.normal(size=(rows + tested, dimensions))
     y = np.sin(x[:, :4]).prod(1) + np.cos(x[:, 4:].sum(1) / 2) + 0.1 * rng.normal(size=len(x))
-    model = gpx.fit(x[:rows], y[:rows], method, m, devices=devices, max_iterations=iterations)
+    model = gpx.fit(x[:rows], y[:rows], method, m, devices=devices, **options)
     start = staging.now()
     mean = gpx.predict(model, x[rows:]).mean
     test_s, (select_s, learn_s, train_s, _) = staging.now() - start, model.seconds.values()
@@ -50,11 +51,11 @@ def measure(
 
 
 def main(_: list[str]) -> None:
-    table = []
+    table, options = [], {"max_iterations": ITERATIONS.value, "selection": SELECTION.value}
     for (method, m), rows, devices in itertools.product(
         (cell.split(":") for cell in CELLS.value), ROWS.value, DEVICES.value
     ):
-        sizes = int(m), int(rows), int(devices), DIMENSIONS.value, TEST_ROWS.value, ITERATIONS.value
+        sizes = int(m), int(rows), int(devices), DIMENSIONS.value, TEST_ROWS.value, options
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             table.append([method, m, rows, devices, *pool.submit(measure, method, *sizes).result()])
         print(table[-1], flush=True)

@@ -17,6 +17,7 @@ from tabulate import tabulate
 
 from gpx import files
 from gpx.cli import model_flags
+from gpx.core import kernels
 from gpx.evaluation import benchmark, plots, results
 from gpx.methods import Settings
 from gpx.methods.record import whole_number
@@ -34,6 +35,7 @@ def define_flags(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_list("n", "8192,32768", "The numbers of training rows.", values)
     flags.DEFINE_integer("dimensions", 21, "The number of input columns.", 1, flag_values=values)
+    flags.DEFINE_string("kernel", "se_ard", model_flags.KERNEL_HELP, values)
     model_flags.define_dtype(values)
     flags.DEFINE_float(
         "seconds", 0.2, "How long to repeat each timing for; the best counts.", flag_values=values
@@ -61,7 +63,7 @@ def _tables(summary: results.Record) -> str:
     ]
     return "\n\n".join(
         [
-            f"{summary['device']}, {summary['dtype']}: "
+            f"{summary['device']}, {summary['kernel']}, {summary['dtype']}: "
             f"matrix products peak at {summary['peak_flops_per_s'] / 1e9:.0f} GFLOP/s",
             tabulate(rows, headers, floatfmt=".3g", missingval="-"),
             tabulate(
@@ -77,6 +79,7 @@ def _tables(summary: results.Record) -> str:
 def run(values: flags.FlagValues) -> None:
     rows = [whole_number("n", n, 1) for n in model_flags.numbers("n", values.n, int) or [0]]
     sizes, cells = model_flags.numbers("m", values.m, int), []
+    kernel = model_flags.kernel(values.kernel)
     for method in map(model_flags.method, values.methods):
         if method.reads("budget_s"):
             raise ValueError(
@@ -88,8 +91,9 @@ def run(values: flags.FlagValues) -> None:
             else [(n, n) for n in rows]
         )
         for n, m in grid:
-            memory.require_room(method, Settings(m=m), n, values.dtype)
-            cells.append((method, n, m))
+            settings = Settings(m=m, kernel=kernel)
+            memory.require_room(method, settings, n, values.dtype)
+            cells.append((method, n, settings))
     if not cells:
         raise ValueError("Name at least one method with --methods.")
     out = Path(values.out).expanduser()
@@ -100,12 +104,13 @@ def run(values: flags.FlagValues) -> None:
         options = values.dimensions, values.dtype, values.seconds, peak
         timings = [
             record
-            for method, n, m in tqdm.tqdm(cells, leave=False)
-            for record in benchmark.measure(method, n, m, *options)
+            for cell in tqdm.tqdm(cells, leave=False)
+            for record in benchmark.measure(*cell, *options)
         ]
     summary = {"format_version": FORMAT_VERSION, **results.environment(), "dtype": values.dtype}
     summary |= {
         "dimensions": values.dimensions,
+        "kernel": kernels.name_of(kernel),
         "test_rows": benchmark.TEST_ROWS,
         "peak_flops_per_s": peak,
     }

@@ -18,8 +18,9 @@ from gpx.methods.record import CHOICES
 from gpx.models import fitting
 
 METHOD_HELP = f"{', '.join(methods.BY_NAME)}; or your own as FILE.py:NAME or MODULE:NAME."
+KERNEL_HELP = f"{', '.join(kernels.BY_NAME)}; or your own as FILE.py:NAME."
 _LISTS = {
-    "kernel": f"{', '.join(kernels.BY_NAME)}; or your own as FILE.py:NAME. Default: se_ard.",
+    "kernel": f"{KERNEL_HELP} Default: se_ard.",
     "selection": "How subsets and inducing points are chosen: {}.",
     "clustering": "How local clusters: {}.",
     "hyperparameters": "Whether local's clusters share hyperparameters: {}.",

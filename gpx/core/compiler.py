@@ -77,13 +77,11 @@ def without_collection() -> Iterator[None]:
         yield
 
 
-def make_room(programs: dict[Any, Any]) -> None:
+def is_short_of_room() -> bool:
     """Each CPU executable takes hundreds of memory mappings, and a long sweep can use them up."""
     with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as mappings:
-        if mappings.read().count(b"\n") > _MOST_MAPPINGS:
-            programs.clear()
-            jax.clear_caches()  # JAX holds them too
-            gc.collect()
+        return mappings.read().count(b"\n") > _MOST_MAPPINGS
+    return False
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -72,6 +73,12 @@ def watching() -> Iterator[list[Any]]:
         _state.watched = None
 
 
+def forget_programs() -> None:
+    _state.programs.clear()
+    jax.clear_caches()  # JAX holds them too
+    gc.collect()
+
+
 def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(jax.typeof, leaves))
@@ -79,7 +86,8 @@ def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:
 
 
 def _lowered(function: Callable[..., Any], arguments: tuple) -> jax.stages.Lowered:
-    compiler.make_room(_state.programs)
+    if compiler.is_short_of_room():
+        forget_programs()
     with compiler.without_collection():
         return jax.jit(devices.on_shares(function)).lower(*arguments)
 

@@ -1,5 +1,6 @@
 """How fast each phase of each method runs on this device, against the paper's Table 1."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -64,11 +65,13 @@ def peak_flops(dtype: str) -> float:
 
 
 def _phases(
-    method: Method, n: int, m: int, dimensions: int, dtype: str, seconds: float
+    method: Method, n: int, settings: Settings, dimensions: int, dtype: str, seconds: float
 ) -> Iterator[Record]:
     rng = np.random.default_rng(0)
     x, x_test = (rng.normal(size=(rows, dimensions)).astype(dtype) for rows in (n, TEST_ROWS))
-    settings = Settings(m=m, max_iterations=0)  # learning then evaluates exactly once
+    settings = dataclasses.replace(
+        settings, max_iterations=0
+    )  # learning then evaluates exactly once
     start = jax.tree.map(
         lambda a: np.asarray(a, dtype), learning.default_start(settings.kernel, dimensions)
     )
@@ -78,7 +81,7 @@ def _phases(
     posterior, train = _measure(seconds, method.train, params, chosen, x, y, settings)
     _, test = _measure(seconds, method.test, posterior, x_test)
     for phase, measured in zip(PHASES, (select, evaluate, train, test), strict=True):
-        yield {"method": method.name, "phase": phase, "n": n, "m": m, **measured}
+        yield {"method": method.name, "phase": phase, "n": n, "m": settings.m, **measured}
 
 
 def grid(rows: Sequence[int], sizes: Sequence[int]) -> list[tuple[int, int]]:
@@ -89,12 +92,19 @@ def grid(rows: Sequence[int], sizes: Sequence[int]) -> list[tuple[int, int]]:
 
 
 def measure(
-    method: Method, n: int, m: int, dimensions: int, dtype: str, seconds: float, peak: float
+    method: Method,
+    n: int,
+    settings: Settings,
+    dimensions: int,
+    dtype: str,
+    seconds: float,
+    peak: float,
 ) -> list[Record]:
-    records = list(_phases(method, n, m, dimensions, dtype, seconds))
+    staging.forget_programs()  # one shared with an earlier cell would show no compile time
+    records = list(_phases(method, n, settings, dimensions, dtype, seconds))
     for record in records:
         theory = THEORY.get(method.name, {}).get(record["phase"])
-        rate = theory and theory.operations(n, m, dimensions) / record["run_s"]
+        rate = theory and theory.operations(n, settings.m, dimensions) / record["run_s"]
         record |= {"flops_per_s": rate, "share_of_peak": rate and rate / peak}
     return records
 

@@ -148,6 +148,8 @@ def benchmark_panels(records: Sequence[Record], title: str) -> Figure:
         times.set(title=phase, ylabel="seconds")
         shares.set(xlabel="m", ylabel="share of matrix-product peak", ylim=(0, 1))
         shares.set_xscale("log", base=2)
+        if not any(r["share_of_peak"] for r in records if r["phase"] == phase):
+            shares.text(0.5, 0.5, "operations not counted", ha="center", transform=shares.transAxes)
     figure.legend(
         *times.get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
     )

@@ -76,7 +76,8 @@ def test_sweep_on_files_then_report(gpx_command, tmp_path):
 def test_bench_writes_timings_growth_and_a_plot(gpx_command, tmp_path):
     try:
         output = gpx_command(
-            "bench --methods=sod --m=8,16 --n=64 --dimensions=2 --seconds=0 --dtype=float32 --out=."
+            "bench --methods=sod --m=8,16 --n=64 --dimensions=2 --seconds=0 --dtype=float32 "
+            "--kernel=matern32_ard --out=."
         )
     finally:
         jax.config.update("jax_enable_compilation_cache", True)
@@ -86,6 +87,7 @@ def test_bench_writes_timings_growth_and_a_plot(gpx_command, tmp_path):
         and (tmp_path / "bench.png").exists()
         and "Table 1" in output.out
     )
+    assert summary["kernel"] == "matern32_ard"
     assert all(row["compile_s"] > 0 and row["peak_bytes"] > 0 for row in summary["timings"])
     assert [(row["paper_in_n"], row["paper_in_m"]) for row in summary["growth"]][1:] == [
         (0, 3),
