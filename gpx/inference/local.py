@@ -95,8 +95,10 @@ def _checked(params: Params, clusters: Clusters, kernel: Kernel) -> Params:
 
 
 def batch_size(x: Float[Array, "clusters size D"]) -> int:
+    """A power of two, like the number of clusters. Padding a last batch would copy every result."""
     _, size, dimensions = x.shape
-    return tuning.batch_size(size * (size + dimensions))
+    fitting = tuning.batch_size(size * (size + dimensions))
+    return 1 << (fitting - fitting // 8 - 1).bit_length()  # up, unless one lies just below
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -153,3 +153,10 @@ def test_fitc_working_memory_does_not_grow_with_m_times_n():
     y, z = jax.ShapeDtypeStruct((1_000_000,), float), jax.ShapeDtypeStruct((128, 2), float)
     compiled = jax.jit(jax.grad(gpx.fitc.log_marginal_likelihood)).lower(params, x, y, z).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 128 * 1_000_000 / 10
+
+
+def test_local_training_holds_no_second_copy_of_its_factors():
+    shapes = [((2048, 218, 2), float), ((2048, 218), float), ((2048, 218), bool)]
+    clusters = gpx.local.Clusters(*(jax.ShapeDtypeStruct(*each) for each in shapes), None)
+    sizes = jax.jit(gpx.local.train).lower(problem(1, 2)[0], clusters).compile().memory_analysis()
+    assert sizes.temp_size_in_bytes < sizes.output_size_in_bytes / 10
