@@ -60,7 +60,7 @@ def contract_diagonal(
 
     def weighted(params: Params, x: Array) -> Scalar:
         prior = jnp.sum(prior_weights * kernels.diagonal(kernel, params, x))
-        return prior + noise_weight * jnp.exp(2 * params.log_noise_std)
+        return prior + noise_weight * kernels.noise_variance(params)
 
     return jax.grad(weighted, (0, 1))(params, x)
 

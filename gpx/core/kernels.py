@@ -160,3 +160,7 @@ def diagonal(kernel: Kernel, params: Params, x: Float[Array, "n D"]) -> Float[Ar
     if isinstance(kernel, Stationary):
         return jnp.full(len(x), jnp.exp(2 * params.log_signal_std))
     return jax.vmap(lambda row: matrix(kernel, params, row[None], row[None])[0, 0])(x)
+
+
+def noise_variance(params: Params) -> Float[Array, "..."]:
+    return jnp.exp(2 * params.log_noise_std)

@@ -28,7 +28,7 @@ def _variances(
     kernel: Kernel, jitter: Scalar, params: Params, x: Array, noisy: bool = True
 ) -> Float[Array, " n"]:
     prior = (1 + jitter) * kernels.diagonal(kernel, params, x)
-    return prior + jnp.exp(2 * params.log_noise_std) if noisy else prior
+    return prior + kernels.noise_variance(params) if noisy else prior
 
 
 class Block:

@@ -42,4 +42,4 @@ def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Predictio
         from_own_experts, local.shares(posterior)
     )
     variance = kernels.diagonal(posterior.kernel, params, x_test) * weight / precision
-    return Prediction(weighted_mean / precision, variance, jnp.exp(2 * params.log_noise_std))
+    return Prediction(weighted_mean / precision, variance, kernels.noise_variance(params))

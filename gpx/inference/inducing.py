@@ -46,7 +46,7 @@ class _FirstPass:
     ) -> None:
         self.kernel, self.variational = variant
         self.jitter, self.params, self.rows, self.inducing = amount, params, (x, y), inducing
-        self.noise = jnp.exp(2 * params.log_noise_std)
+        self.noise = kernels.noise_variance(params)
         self.identity = jnp.eye(len(inducing), dtype=x.dtype)
         kuu = dense.covariance(self.kernel, amount, params, inducing, noisy=False)
         self.root = tiles.inverse_factor(kuu)

@@ -184,7 +184,7 @@ def shares(posterior: LocalPosterior) -> tuple:
 @jax.jit
 def _predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
     owner = posterior.clusters.tree.assign(x_test)
-    noise = jnp.exp(2 * params_of(posterior.params, owner).log_noise_std)
+    noise = kernels.noise_variance(params_of(posterior.params, owner))
     if not len(x_test):
         return Prediction(x_test[:, 0], x_test[:, 0], noise)
 

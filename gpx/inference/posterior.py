@@ -50,4 +50,4 @@ def _predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
         return moments(kernel, params, cross, posterior.weights, root, x)
 
     mean, variance = blocks.map_blocks(block, x_test, tuning.block_rows(len(posterior.inputs)))
-    return Prediction(mean, variance, jnp.exp(2 * params.log_noise_std))
+    return Prediction(mean, variance, kernels.noise_variance(params))

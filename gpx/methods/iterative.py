@@ -50,9 +50,7 @@ def _preconditioner(product: Product, chosen: subset.Subset) -> Partial:
     prior = kernels.diagonal(kernel, params, product.x)
     missed = jnp.maximum(jnp.mean(prior - jnp.sum(v**2, 0)), 0)
     # The last term keeps rounding in the low-rank part from outweighing the diagonal.
-    diagonal = (
-        jnp.exp(2 * params.log_noise_std) + missed + 100 * jnp.finfo(v.dtype).eps * prior.sum()
-    )
+    diagonal = kernels.noise_variance(params) + missed + 100 * jnp.finfo(v.dtype).eps * prior.sum()
     inner_root = tiles.inverse_factor(jnp.eye(len(v), dtype=v.dtype) + dot(v, v.T) / diagonal)
     return Partial(_precondition, dot(inner_root, v) / diagonal, diagonal)
 

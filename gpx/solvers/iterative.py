@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx.core import devices, jitter, staging, tuning
+from gpx.core import devices, jitter, kernels, staging, tuning
 from gpx.core.linalg import dot
 from gpx.core.types import Scalar
 from gpx.inference import dense
@@ -47,10 +47,6 @@ class _State(NamedTuple):
     relative: Scalar
 
 
-def _noise(product: Product) -> Scalar:
-    return jnp.exp(2 * product.params.log_noise_std)
-
-
 def _fresh(y: Array, alpha: Array, residual: Array) -> _State:
     size = jnp.linalg.norm(y)
     relative = jnp.linalg.norm(residual) / jnp.where(size > 0, size, 1)
@@ -62,7 +58,9 @@ def _from_zero(y: Array) -> _State:
 
 
 def _from_alpha(product: Product, y: Array, alpha: Array) -> _State:
-    return _fresh(y, alpha, y - product.times(alpha) - _noise(product) * alpha)
+    return _fresh(
+        y, alpha, y - product.times(alpha) - kernels.noise_variance(product.params) * alpha
+    )
 
 
 def _vector(name: str, values: Any, product: Product) -> Any:
@@ -126,7 +124,7 @@ def _cg_step(product: Product, preconditioner: Partial | None, y: Array, state: 
     direction = (
         improved + jnp.where(state.alignment > 0, alignment / state.alignment, 0) * state.direction
     )
-    image = product.times(direction) + _noise(product) * direction
+    image = product.times(direction) + kernels.noise_variance(product.params) * direction
     length = alignment / dot(direction, image)
     moved = _fresh(y, state.alpha + length * direction, state.residual - length * image)
     return moved._replace(direction=direction, alignment=alignment)
@@ -182,7 +180,9 @@ def _sweep(
         (alpha, residual), (rows, mask, root) = state, cluster
         change = dot(dot(root, jnp.where(mask, residual[rows], 0)), root)
         residual = (
-            (residual - product.columns_times(rows, change)).at[rows].add(-_noise(product) * change)
+            (residual - product.columns_times(rows, change))
+            .at[rows]
+            .add(-kernels.noise_variance(product.params) * change)
         )
         return (alpha.at[rows].add(change), residual), None
 
