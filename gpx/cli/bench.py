@@ -104,8 +104,8 @@ def run(values: flags.FlagValues) -> None:
         options = values.dimensions, values.dtype, values.seconds, peak
         timings = [
             record
-            for cell in tqdm.tqdm(cells, leave=False)
-            for record in benchmark.measure(*cell, *options)
+            for method, n, settings in tqdm.tqdm(cells, leave=False)
+            for record in benchmark.measure(method, n, settings, *options)
         ]
     summary = {"format_version": FORMAT_VERSION, **results.environment(), "dtype": values.dtype}
     summary |= {
