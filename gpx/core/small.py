@@ -89,7 +89,7 @@ def _leaf_jvp(primals: tuple, tangents: tuple) -> tuple[Inverses, Inverses]:
 def invert(a: Float[Array, "n n"]) -> Inverses:
     """The sweep of `tiles`, in narrow panels."""
     n = len(a)
-    count, width = tuning.even_split(n, tuning.current().leaf)
+    count, width = tuning.panel_layout(n)
     if count == 1:
         return _invert_leaf(a)
     size = count * width

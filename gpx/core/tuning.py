@@ -55,6 +55,16 @@ def even_split(n: int, most: int) -> tuple[int, int]:
     return count, ceil_div(n, count)
 
 
+def panel_layout(n: int) -> tuple[int, int]:
+    """Panels along one side of a matrix that fits in cache, and their width."""
+    count, width = even_split(n, current().leaf)
+    # Panels of 16 fill whole vectors. That pays while it adds few panels and next to no padding.
+    aligned = ceil_div(n, 16)
+    if 1 < count <= aligned <= 8 and 16 * aligned <= count * width + 2:
+        return aligned, 16
+    return count, width
+
+
 def has_large_tiles(n: int) -> bool:
     return n > 4 * current().tile
 
@@ -63,7 +73,7 @@ def tile_layout(n: int) -> tuple[int, int]:
     """Tiles along one side of an n x n matrix, and their width."""
     tile = current().tile
     if n <= tile:
-        panels, width = even_split(n, current().leaf)
+        panels, width = panel_layout(n)
         return 1, panels * width
     # Few tiles waste work on the diagonal; small ones slow the products.
     count, width = even_split(
