@@ -69,9 +69,7 @@ def _phases(
 ) -> Iterator[Record]:
     rng = np.random.default_rng(0)
     x, x_test = (rng.normal(size=(rows, dimensions)).astype(dtype) for rows in (n, TEST_ROWS))
-    settings = dataclasses.replace(
-        settings, max_iterations=0
-    )  # learning then evaluates exactly once
+    settings = dataclasses.replace(settings, max_iterations=0)  # learning evaluates once
     start = jax.tree.map(
         lambda a: np.asarray(a, dtype), learning.default_start(settings.kernel, dimensions)
     )

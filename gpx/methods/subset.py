@@ -35,21 +35,21 @@ def select_subset(
     return Subset(x[rows], y[rows])
 
 
-@compiler.one_matrix(lambda _kernel, _params, chosen, _limits: len(chosen.y))
-def learn_within(kernel: staging.Static, params: Params, chosen: Subset, limits: Limits) -> Learned:
+_on_the_subset = compiler.one_matrix(lambda _params, chosen, *_: len(chosen[0]))
+
+
+@_on_the_subset
+def learn_within(params: Params, chosen: Subset, kernel: staging.Static, limits: Limits) -> Learned:
     def likelihood(params: Params) -> Array:
         return exact.log_marginal_likelihood(params, *chosen, kernel.value)
 
     return maximise_within(likelihood, params, len(chosen.y), limits)
 
 
-_on_the_subset = compiler.one_matrix(lambda _params, chosen, *_: len(chosen[0]))
-
-
 @_on_the_subset
 def _learn(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Learned:
     limits = Limits(settings.max_iterations)
-    return learn_within(staging.Static(settings.kernel), params, chosen, limits)
+    return learn_within(params, chosen, staging.Static(settings.kernel), limits)
 
 
 @_on_the_subset

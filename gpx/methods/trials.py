@@ -125,7 +125,7 @@ class Trials:
         else:
             chosen = Subset(self.x[:size], self.y[:size])  # type: ignore[arg-type]
             learned = jax.device_get(
-                staging.run(learn_within, staging.Static(kernel), params, chosen, limits)
+                staging.run(learn_within, params, chosen, staging.Static(kernel), limits)
             )
         evaluations = int(learned.evaluations)
         self.slowness[learner] = (staging.now() - start) / (set_up + evaluations * each)
