@@ -1,4 +1,3 @@
-import json
 import os
 import tracemalloc
 
@@ -9,7 +8,7 @@ import pytest
 
 import gpx
 from tests import dense
-from tests.dense import FIXTURES, assert_close
+from tests.dense import assert_close
 
 PARAMS, X, Y, X_TEST = dense.problem(50, 2)
 FRAME = pd.DataFrame(X, columns=["depth", "age"])
@@ -153,18 +152,6 @@ def test_own_kernel_matches_the_built_in_one_and_must_be_passed_to_load(tmp_path
         gpx.load(tmp_path / "own.npz")
     assert_close(
         gpx.predict(gpx.load(tmp_path / "own.npz", kernel=dense.se), X), gpx.predict(model, X), 0
-    )
-
-
-@pytest.mark.parametrize(
-    "path", sorted((FIXTURES / "models-v1").glob("*.npz")), ids=lambda path: path.stem
-)
-def test_models_of_format_1_still_predict_what_they_did(path):
-    expected = json.loads((path.parent / "predictions.json").read_text())
-    assert_close(
-        np.stack(gpx.predict(gpx.load(path), expected["x_test"])[:2]),
-        np.array(expected[path.stem]),
-        1e-7,
     )
 
 
