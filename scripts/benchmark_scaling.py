@@ -28,7 +28,7 @@ def measure(
 
     jax.config.update("jax_num_cpu_devices", devices)
     import gpx
-    from gpx.core import staging
+    from gpx.runtime import staging
 
     rng = np.random.default_rng(0)
     x = rng.normal(size=(rows + tested, dimensions))

@@ -12,7 +12,8 @@ LAYERS = [
     {"models", "data"},
     {"methods"},
     {"inference", "selection", "solvers"},
-    {"core", "files", "version"},
+    {"core"},
+    {"runtime", "files", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 NO_NUMERICAL_USE = {"absl", "gpx.files", "matplotlib", "os", "pathlib", "pooch", "sys"}

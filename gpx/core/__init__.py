@@ -1,1 +1,1 @@
-"""Kernels, linear algebra and the plumbing that every layer above shares."""
+"""The mathematics under every method: linear algebra, gradients and jitter."""

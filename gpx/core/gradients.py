@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from gpx.core import devices, kernels, tuning
+from gpx.core import kernels
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
+from gpx.runtime import devices, tuning
 
 
 def contract(

@@ -19,9 +19,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gpx.core import checks, devices
+from gpx.core import checks
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
+from gpx.runtime import devices
 
 __all__ = ["matern32_ard", "matern52_ard", "se_ard", "se_iso"]
 

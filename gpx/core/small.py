@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gpx.core import linalg, tuning
+from gpx.core import linalg
 from gpx.core.linalg import dot, part, with_part
+from gpx.runtime import tuning
 
 Inverses: TypeAlias = tuple[Float[Array, "*batch n n"], Float[Array, "*batch n n"]]
 

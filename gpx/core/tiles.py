@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from gpx.core import linalg, small, tuning
+from gpx.core import linalg, small
 from gpx.core.linalg import dot, part, with_part
 from gpx.core.types import Scalar
+from gpx.runtime import tuning
 
 
 class Swept(NamedTuple):

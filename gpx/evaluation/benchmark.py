@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from gpx.core import linalg, staging
+from gpx.core import linalg
 from gpx.evaluation.results import Record
 from gpx.methods import Method, Settings, learning
+from gpx.runtime import staging
 
 PHASES = ("select", "evaluate", "train", "test")
 TEST_ROWS = 8192

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx.core import kernels, staging
+from gpx.core import kernels
 from gpx.core.types import Params
 from gpx.data.dataset import Dataset
 from gpx.evaluation import metrics
@@ -19,6 +19,7 @@ from gpx.evaluation.results import Record
 from gpx.methods import Method, Settings, calibration, is_built_in
 from gpx.models import fitting, prediction
 from gpx.models.model import typical
+from gpx.runtime import staging
 
 MEASURES = ("smse", "msll", "coverage_95", "select_s", "learn_s", "train_s", "test_s", "compile_s")
 

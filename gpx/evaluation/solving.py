@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from gpx import solvers
-from gpx.core import staging
 from gpx.core.kernels import se_ard
 from gpx.core.linalg import dot
 from gpx.core.types import Params
@@ -16,6 +15,7 @@ from gpx.data.dataset import Dataset
 from gpx.evaluation import metrics
 from gpx.evaluation.results import Record
 from gpx.models.scaling import Scaling
+from gpx.runtime import staging
 
 SOLVERS = ("CG", "DD", "CG-init", "DD-RPC")
 

@@ -11,7 +11,6 @@ import jax
 import tqdm
 
 from gpx import methods as known_methods
-from gpx.core import devices as meshes
 from gpx.core.types import Params
 from gpx.data import dataset as datasets
 from gpx.data.dataset import Dataset
@@ -21,6 +20,7 @@ from gpx.evaluation.results import Record
 from gpx.methods import Method
 from gpx.methods.record import whole_number
 from gpx.models import arrays, fitting
+from gpx.runtime import devices as meshes
 
 PAPER_METHODS = ("sod", "fitc", "hybrid", "local")
 

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx.core import blocks, checks, gradients, jitter, kernels, linalg, tiles, tuning
+from gpx.core import checks, gradients, jitter, kernels, linalg, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import dense, objective
 from gpx.inference.posterior import Posterior
+from gpx.runtime import blocks, tuning
 
 
 class Variant(NamedTuple):

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gpx.core import blocks, checks, kernels, linalg, tuning
+from gpx.core import checks, kernels, linalg
 from gpx.core.types import Kernel, Params, Prediction, Scalar
+from gpx.runtime import blocks, tuning
 
 
 @jax.tree_util.register_dataclass

@@ -1,6 +1,5 @@
 """The methods, each a record of four phases, and what is needed to write another."""
 
-from gpx.core.staging import on_host
 from gpx.methods.automatic import auto
 from gpx.methods.clustered import experts, local
 from gpx.methods.inducing import fitc, hybrid, vfe
@@ -9,6 +8,7 @@ from gpx.methods.learning import maximise
 from gpx.methods.neighbour import vecchia
 from gpx.methods.record import Learned, Method, Settings
 from gpx.methods.subset import full, sod
+from gpx.runtime.staging import on_host
 
 __all__ = [
     "Learned",

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array
 from tabulate import tabulate
 
-from gpx.core import devices, staging
 from gpx.core.types import Params, Prediction
 from gpx.methods import calibration, inducing, neighbour, subset, trials
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import Learned, Method, Settings
 from gpx.methods.search import search
 from gpx.methods.trials import Candidate, Trial, Trials
+from gpx.runtime import devices, staging
 from gpx.solvers.lbfgs import Stop
 
 DEFAULT_BUDGET_S = 10.0

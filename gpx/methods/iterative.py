@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from gpx.core import devices, kernels, staging, tiles
+from gpx.core import kernels, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Params, Prediction
 from gpx.inference import exact, vecchia
@@ -21,6 +21,7 @@ from gpx.inference.posterior import Posterior
 from gpx.inference.vecchia import NeighbourPosterior
 from gpx.methods import neighbour, subset
 from gpx.methods.record import Settings, powers_of_two
+from gpx.runtime import devices, staging
 from gpx.solvers import iterative, products
 from gpx.solvers.products import Product
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gpx.core import devices, staging
 from gpx.core.types import Kernel, Params
 from gpx.inference import vecchia as inference
 from gpx.inference.vecchia import Conditionals, NeighbourPosterior
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
+from gpx.runtime import devices, staging
 from gpx.selection import neighbours
 from gpx.solvers.lbfgs import Limits, Stop
 

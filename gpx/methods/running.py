@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx.core import devices, staging
 from gpx.core.types import Params
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import Learned, Method, Settings
+from gpx.runtime import devices, staging
 from gpx.solvers.lbfgs import Stop
 
 _CALIBRATION_ROWS = 2000

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gpx.core import compiler, staging
 from gpx.core.types import Params
 from gpx.inference import exact
 from gpx.inference.posterior import Posterior
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
+from gpx.runtime import compiler, staging
 from gpx.selection import subsets
 from gpx.solvers.lbfgs import Limits
 

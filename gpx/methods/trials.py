@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx.core import staging
 from gpx.core.types import Kernel, Params
 from gpx.inference.vecchia import in_lengthscales
 from gpx.methods import calibration
@@ -19,6 +18,7 @@ from gpx.methods.inducing import hybrid
 from gpx.methods.neighbour import learn_from_neighbours, vecchia
 from gpx.methods.record import Method, Settings
 from gpx.methods.subset import Subset, learn_within, sod
+from gpx.runtime import staging
 from gpx.selection import neighbours
 from gpx.solvers.lbfgs import Limits
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from gpx import methods
-from gpx.core import devices as meshes
 from gpx.core import jitter
 from gpx.core.types import Params
 from gpx.methods import Method, Settings, automatic, learning, running
@@ -16,6 +15,7 @@ from gpx.methods.record import whole_number
 from gpx.models import arrays, memory
 from gpx.models.model import Model
 from gpx.models.scaling import Scaling
+from gpx.runtime import devices as meshes
 
 DTYPES = ("float64", "float32")
 OPTIONS = {field.name: field.default for field in dataclasses.fields(Settings) if field.name != "m"}

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx.core import devices, kernels
+from gpx.core import kernels
 from gpx.core.types import Params
 from gpx.methods import Method, Settings, is_built_in, resolve
 from gpx.methods.calibration import Calibration
 from gpx.models.scaling import Scaling
+from gpx.runtime import devices
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx.core import devices, staging
 from gpx.core.types import Prediction
 from gpx.models import arrays
 from gpx.models.model import Model
+from gpx.runtime import devices, staging
 
 CHUNK_ROWS = 2**14
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from gpx import files, methods
-from gpx.core import devices, kernels
+from gpx.core import kernels
 from gpx.core.types import Kernel, Params
 from gpx.inference.local import Clusters, LocalPosterior
 from gpx.inference.posterior import Posterior
@@ -24,6 +24,7 @@ from gpx.methods.subset import Subset
 from gpx.methods.trials import Trial
 from gpx.models.model import Model, restored
 from gpx.models.scaling import Scaling
+from gpx.runtime import devices
 from gpx.selection.rpc import Tree
 from gpx.selection.subsets import Centres
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from gpx.core import tuning
+from gpx.runtime import tuning
 
 
 class Tree(NamedTuple):

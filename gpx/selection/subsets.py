@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gpx.core import blocks, jitter, kernels, tuning
+from gpx.core import jitter, kernels
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
+from gpx.runtime import blocks, tuning
 
 
 def random(key: PRNGKeyArray, n: int, m: int) -> Int[Array, " m"]:

@@ -13,10 +13,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx.core import devices, jitter, kernels, staging, tuning
+from gpx.core import jitter, kernels
 from gpx.core.linalg import dot
 from gpx.core.types import Scalar
 from gpx.inference import dense
+from gpx.runtime import devices, staging, tuning
 from gpx.selection import rpc
 from gpx.solvers.products import Product
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gpx.core import blocks, checks, kernels, tuning
+from gpx.core import checks, kernels
 from gpx.core.kernels import se_ard
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
+from gpx.runtime import blocks, tuning
 
 
 def cross_product(

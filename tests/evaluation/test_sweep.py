@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import gpx
-from gpx.core import staging
 from gpx.evaluation import curves, report, results
+from gpx.runtime import staging
 from tests import dense
 
 _, X, Y, _ = dense.problem(171, 2)

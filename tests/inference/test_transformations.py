@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpx
-from gpx.core import tuning
+from gpx.runtime import tuning
 from tests import dense
 from tests.dense import assert_close, problem
 

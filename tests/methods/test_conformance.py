@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpx
-from gpx.core import staging
+from gpx.runtime import staging
 from tests import dense
 from tests.dense import assert_close
 

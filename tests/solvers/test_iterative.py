@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse.linalg
 
 from gpx import solvers
-from gpx.core import staging
+from gpx.runtime import staging
 from gpx.solvers import iterative
 from tests import dense
 from tests.dense import assert_close

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from gpx.core import compiler, devices
+from gpx.runtime import compiler, devices
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpx
-from gpx.core import compiler, staging
+from gpx.runtime import compiler, staging
 from tests import dense
 
 MAPPINGS = Path("/proc/self/maps")

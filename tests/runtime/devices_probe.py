@@ -13,9 +13,9 @@ if len(sys.argv) > 2:
     )
 
 import gpx
-from gpx.core import devices, staging
 from gpx.inference import vecchia
 from gpx.methods import neighbour
+from gpx.runtime import devices, staging
 from tests import dense
 
 jax.config.update("jax_enable_x64", True)

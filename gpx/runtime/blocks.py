@@ -9,8 +9,8 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
-from gpx.core import devices, tuning
-from gpx.core.devices import pad_rows
+from gpx.runtime import devices, tuning
+from gpx.runtime.devices import pad_rows
 
 # (a block of rows, which of them are real) -> (terms to sum over blocks, results for each row)
 BlockFunction: TypeAlias = Callable[[Any, Bool[Array, " rows"]], tuple[Any, Any]]

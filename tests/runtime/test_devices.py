@@ -54,7 +54,7 @@ def loopback_address():
         return f"127.0.0.1:{server.getsockname()[1]}"
 
 
-PROBE = ("-m", "tests.core.devices_probe")
+PROBE = ("-m", "tests.runtime.devices_probe")
 
 
 @pytest.mark.parametrize(

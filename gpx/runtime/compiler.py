@@ -10,7 +10,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.backend import get_compile_options
 
-from gpx.core import devices, tuning
+from gpx.runtime import devices, tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
 _MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA aborts beyond them

@@ -1,0 +1,1 @@
+"""How work is run: devices, streaming in blocks, compilation and the clock."""
