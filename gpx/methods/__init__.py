@@ -1,6 +1,6 @@
 """The methods, each a record of four phases, and what is needed to write another."""
 
-from gpx.methods.automatic import auto
+from gpx.methods.automatic.phases import auto
 from gpx.methods.clustered import experts, local
 from gpx.methods.inducing import fitc, hybrid, vfe
 from gpx.methods.iterative import pcg

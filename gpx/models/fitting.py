@@ -10,7 +10,8 @@ import numpy as np
 from gpx import methods
 from gpx.core import jitter
 from gpx.core.types import Params
-from gpx.methods import Method, Settings, automatic, learning, running
+from gpx.methods import Method, Settings, learning, running
+from gpx.methods.automatic import phases
 from gpx.methods.record import whole_number
 from gpx.models import arrays, memory
 from gpx.models.model import Model
@@ -43,7 +44,7 @@ def require_known(options: dict[str, Any]) -> None:
 def settings_for(method: Method, m: int | None, n: int, options: dict[str, Any]) -> Settings:
     require_known(options)
     if method.reads("budget_s") and options.get("budget_s") is None:
-        options = options | {"budget_s": automatic.DEFAULT_BUDGET_S}
+        options = options | {"budget_s": phases.DEFAULT_BUDGET_S}
     settings = Settings(m=method.default_m if m is None else m, **options)
     for name in options:
         if not method.reads(name) and getattr(settings, name) != OPTIONS[name]:

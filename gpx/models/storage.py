@@ -17,11 +17,11 @@ from gpx.inference.local import Clusters, LocalPosterior
 from gpx.inference.posterior import Posterior
 from gpx.inference.vecchia import NeighbourPosterior
 from gpx.methods import Method, Settings
-from gpx.methods.automatic import Choice
+from gpx.methods.automatic.phases import Choice
+from gpx.methods.automatic.trials import Trial
 from gpx.methods.calibration import Calibration
 from gpx.methods.iterative import IterativePosterior
 from gpx.methods.subset import Subset
-from gpx.methods.trials import Trial
 from gpx.models.model import Model, restored
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices

@@ -10,11 +10,12 @@ from jaxtyping import Array
 from tabulate import tabulate
 
 from gpx.core.types import Params, Prediction
-from gpx.methods import calibration, inducing, neighbour, subset, trials
+from gpx.methods import calibration, inducing, neighbour, subset
+from gpx.methods.automatic import trials
+from gpx.methods.automatic.search import search
+from gpx.methods.automatic.trials import Candidate, Trial, Trials
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import Learned, Method, Settings
-from gpx.methods.search import search
-from gpx.methods.trials import Candidate, Trial, Trials
 from gpx.runtime import devices, staging
 from gpx.solvers.lbfgs import Stop
 

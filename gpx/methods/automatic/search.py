@@ -7,11 +7,11 @@ relearns on more rows, and enlarges the pairs that are still in contention.
 
 import dataclasses
 
+from gpx.methods.automatic.trials import LEARNERS, Candidate, Trials, dense_work
 from gpx.methods.inducing import hybrid
 from gpx.methods.neighbour import vecchia
 from gpx.methods.record import Method
 from gpx.methods.subset import sod
-from gpx.methods.trials import LEARNERS, Candidate, Trials, dense_work
 
 # One size for each round. Few distinct sizes keep compilation short.
 _SIZES = {
