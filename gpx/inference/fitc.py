@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import inducing as streamed
+from gpx.inference import low_rank
 from gpx.inference.posterior import Posterior, predict
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
@@ -27,7 +27,7 @@ def log_marginal_likelihood(
     kernel: Kernel = se_ard,
 ) -> Scalar:
     """log N(y | 0, Q + diag(K - Q) + noise I), in O(m^2 n) time and O(m^2) working memory."""
-    return streamed.Variant(kernel, variational=False).log_marginal_likelihood(
+    return low_rank.Variant(kernel, variational=False).log_marginal_likelihood(
         params, x, y, inducing
     )
 
@@ -40,4 +40,4 @@ def train(
     kernel: Kernel = se_ard,
 ) -> Posterior:
     """A posterior of the same form and test cost as an exact GP's on m points."""
-    return streamed.Variant(kernel, variational=False).train(params, x, y, inducing)
+    return low_rank.Variant(kernel, variational=False).train(params, x, y, inducing)

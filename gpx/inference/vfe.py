@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import inducing as streamed
+from gpx.inference import low_rank
 from gpx.inference.posterior import Posterior, predict
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
@@ -25,7 +25,7 @@ def log_marginal_likelihood(
     kernel: Kernel = se_ard,
 ) -> Scalar:
     """The lower bound log N(y | 0, Q + noise I) - trace(K - Q) / (2 noise)."""
-    return streamed.Variant(kernel, variational=True).log_marginal_likelihood(
+    return low_rank.Variant(kernel, variational=True).log_marginal_likelihood(
         params, x, y, inducing
     )
 
@@ -38,4 +38,4 @@ def train(
     kernel: Kernel = se_ard,
 ) -> Posterior:
     """The posterior under the distribution of inducing values that maximises the bound."""
-    return streamed.Variant(kernel, variational=True).train(params, x, y, inducing)
+    return low_rank.Variant(kernel, variational=True).train(params, x, y, inducing)

@@ -3,9 +3,9 @@
 from gpx.methods.automatic.phases import auto
 from gpx.methods.clustered import experts, local
 from gpx.methods.inducing import fitc, hybrid, vfe
-from gpx.methods.iterative import pcg
 from gpx.methods.learning import maximise
-from gpx.methods.neighbour import vecchia
+from gpx.methods.nearest import vecchia
+from gpx.methods.preconditioned import pcg
 from gpx.methods.record import Learned, Method, Settings
 from gpx.methods.subset import full, sod
 from gpx.runtime.staging import on_host

@@ -16,7 +16,7 @@ from gpx.inference.local import Clusters, LocalPosterior
 from gpx.methods.learning import maximise
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import blocks, devices, staging, tuning
-from gpx.selection import subsets
+from gpx.selection import picking
 
 Batches = tuple[Clusters, ...]
 
@@ -29,8 +29,8 @@ def select_rpc(
 
 def _nearest_centres(key: PRNGKeyArray, x: Array, settings: Settings) -> tuple[Array, Array]:
     count = tuning.ceil_div(len(x), settings.m)
-    centres = x[subsets.farthest_points(key, x, count)]
-    return centres, subsets.Centres(centres, jnp.arange(count)).assign(x)
+    centres = x[picking.farthest_points(key, x, count)]
+    return centres, picking.Centres(centres, jnp.arange(count)).assign(x)
 
 
 def _batches_by_size(
@@ -50,7 +50,7 @@ def _batches_by_size(
             x[rows],
             y[rows],
             place < size,
-            subsets.Centres(*jax.device_put((centres[used], labels))),
+            picking.Centres(*jax.device_put((centres[used], labels))),
         )
         batches.append(Clusters(*jax.device_put(parts)))
     return tuple(batches)

@@ -11,7 +11,7 @@ from gpx.inference.posterior import Posterior
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import compiler, staging
-from gpx.selection import subsets
+from gpx.selection import picking
 from gpx.solvers.lbfgs import Limits
 
 
@@ -27,11 +27,11 @@ def select_subset(
     if m == len(x):
         return Subset(x, y)
     if settings.selection == "fpc":
-        rows = subsets.farthest_points(key, x, m)
+        rows = picking.farthest_points(key, x, m)
     elif settings.selection == "greedy":
-        rows = subsets.greedy_variance(key, settings.kernel, params, x, m)
+        rows = picking.greedy_variance(key, settings.kernel, params, x, m)
     else:
-        rows = subsets.random(key, len(x), m)
+        rows = picking.random(key, len(x), m)
     return Subset(x[rows], y[rows])
 
 

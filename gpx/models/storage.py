@@ -20,13 +20,13 @@ from gpx.methods import Method, Settings
 from gpx.methods.automatic.phases import Choice
 from gpx.methods.automatic.trials import Trial
 from gpx.methods.calibration import Calibration
-from gpx.methods.iterative import IterativePosterior
+from gpx.methods.preconditioned import IterativePosterior
 from gpx.methods.subset import Subset
 from gpx.models.model import Model, restored
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices
+from gpx.selection.picking import Centres
 from gpx.selection.rpc import Tree
-from gpx.selection.subsets import Centres
 
 FORMAT_VERSION = 1
 

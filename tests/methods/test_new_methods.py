@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import gpx
 from gpx.inference import vecchia
-from gpx.methods import calibration, neighbour
+from gpx.methods import calibration, nearest
 from tests import dense
 from tests.dense import assert_close
 
@@ -16,7 +16,7 @@ FIXED = {"params": PARAMS, "fixed": True}
 
 def test_vecchia_with_all_earlier_points_is_the_exact_likelihood(x64):
     params, x, y, _ = dense.problem(30, 5)
-    groups = neighbour._conditionals(params, x, y, 30, 29)
+    groups = nearest._conditionals(params, x, y, 30, 29)
     actual = jax.jit(
         jax.value_and_grad(lambda p: vecchia.log_likelihood(p, groups, gpx.kernels.se_ard))
     )(params)

@@ -5,7 +5,7 @@ import scipy.linalg
 from scipy.spatial.distance import cdist
 
 import gpx
-from gpx.selection import neighbours, rpc, subsets
+from gpx.selection import neighbours, picking, rpc
 from tests import dense
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -32,7 +32,7 @@ def test_rpc_puts_each_row_in_one_balanced_cluster(kind, seed):
 
 def test_random_subsets_are_distinct_and_uniform():
     keys = jax.random.split(jax.random.key(0), 4000)
-    draws = np.asarray(jax.jit(jax.vmap(lambda key: subsets.random(key, 10, 4)))(keys))
+    draws = np.asarray(jax.jit(jax.vmap(lambda key: picking.random(key, 10, 4)))(keys))
     assert all(len(set(draw)) == 4 for draw in draws)
     np.testing.assert_allclose(np.bincount(draws.ravel()) / 4000, 0.4, atol=0.03)
 
@@ -40,7 +40,7 @@ def test_random_subsets_are_distinct_and_uniform():
 @pytest.mark.parametrize("kind", ["continuous", "duplicates"])
 def test_each_fpc_centre_is_the_farthest_from_the_earlier_ones(kind):
     x = INPUTS[kind]
-    rows = np.asarray(jax.jit(subsets.farthest_points, static_argnums=2)(jax.random.key(1), x, 40))
+    rows = np.asarray(jax.jit(picking.farthest_points, static_argnums=2)(jax.random.key(1), x, 40))
     assert len(set(rows)) == 40
     for k in range(1, 40):
         distances = cdist(x, x[rows[:k]]).min(1)
@@ -50,7 +50,7 @@ def test_each_fpc_centre_is_the_farthest_from_the_earlier_ones(kind):
 def test_greedy_variance_follows_lapacks_pivoted_cholesky():
     params, x, _, _ = dense.problem(60, 3)
     rows = np.asarray(
-        subsets.greedy_variance(
+        picking.greedy_variance(
             jax.random.key(0), gpx.kernels.se_ard, params, jax.device_put(x), 20
         )
     )

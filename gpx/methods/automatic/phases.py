@@ -10,7 +10,7 @@ from jaxtyping import Array
 from tabulate import tabulate
 
 from gpx.core.types import Params, Prediction
-from gpx.methods import calibration, inducing, neighbour, subset
+from gpx.methods import calibration, inducing, nearest, subset
 from gpx.methods.automatic import trials
 from gpx.methods.automatic.search import search
 from gpx.methods.automatic.trials import Candidate, Trial, Trials
@@ -20,7 +20,7 @@ from gpx.runtime import devices, staging
 from gpx.solvers.lbfgs import Stop
 
 DEFAULT_BUDGET_S = 10.0
-_PREDICTORS = {method.name: method for method in (subset.sod, inducing.hybrid, neighbour.vecchia)}
+_PREDICTORS = {method.name: method for method in (subset.sod, inducing.hybrid, nearest.vecchia)}
 _WORTH_MORE_NEIGHBOURS = 0.9  # SMSE ratio between the last two sizes tried
 _MOST_UNTRIED_NEIGHBOURS = 256
 
@@ -77,7 +77,7 @@ def _more_neighbours(found: Trials, best: Candidate) -> int:
     """
     trial = best.trial
     others = [t for t in found.history if t.method == trial.method and t.m != trial.m]
-    if best.method is not neighbour.vecchia or not others or any(t.m > trial.m for t in others):
+    if best.method is not nearest.vecchia or not others or any(t.m > trial.m for t in others):
         return trial.m
     if trial.smse > _WORTH_MORE_NEIGHBOURS * min(t.smse for t in others):
         return trial.m
@@ -94,7 +94,7 @@ def _select(
     key: Array, params: Params, x: Array, y: Array, settings: Settings
 ) -> tuple[float, Any]:
     """When the budget began, and a random order of the rows."""
-    return staging.now(), neighbour.vecchia.select(key, params, x, y, settings)
+    return staging.now(), nearest.vecchia.select(key, params, x, y, settings)
 
 
 @staging.on_host
@@ -131,7 +131,7 @@ def _learn(
         )
     exact = best.method is subset.sod and m == len(found.y)
     refit = (
-        best.method is neighbour.vecchia
+        best.method is nearest.vecchia
         or staging.now() + best.train_s * (2.5 if exact else 1.3) < found.deadline
     )
     m = len(x) if exact and refit and not limit else m

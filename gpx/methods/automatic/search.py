@@ -9,7 +9,7 @@ import dataclasses
 
 from gpx.methods.automatic.trials import LEARNERS, Candidate, Trials, dense_work
 from gpx.methods.inducing import hybrid
-from gpx.methods.neighbour import vecchia
+from gpx.methods.nearest import vecchia
 from gpx.methods.record import Method
 from gpx.methods.subset import sod
 

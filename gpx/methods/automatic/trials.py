@@ -15,7 +15,7 @@ from gpx.inference.vecchia import in_lengthscales
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
 from gpx.methods.inducing import hybrid
-from gpx.methods.neighbour import learn_from_neighbours, vecchia
+from gpx.methods.nearest import learn_from_neighbours, vecchia
 from gpx.methods.record import Method, Settings
 from gpx.methods.subset import Subset, learn_within, sod
 from gpx.runtime import staging

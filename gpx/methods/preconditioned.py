@@ -19,7 +19,7 @@ from gpx.core.types import Params, Prediction
 from gpx.inference import exact, vecchia
 from gpx.inference.posterior import Posterior
 from gpx.inference.vecchia import NeighbourPosterior
-from gpx.methods import neighbour, subset
+from gpx.methods import nearest, subset
 from gpx.methods.record import Settings, powers_of_two
 from gpx.runtime import devices, staging
 from gpx.solvers import iterative, products
@@ -76,7 +76,7 @@ def _train(
     return IterativePosterior(
         weights,
         staging.run(subset.sod.train, params, chosen, x, y, settings),
-        neighbour.train(
+        nearest.train(
             params, None, x, y, dataclasses.replace(settings, m=min(_NEIGHBOURS, len(x)))
         ),
         () if info.converged else (warning,),
