@@ -1,17 +1,14 @@
 """Gaussian process regression on large data, judged by prediction error against compute time."""
 
 import importlib
-import sys
 from types import ModuleType
 
-from gpx import methods, solvers
-from gpx.core import kernels
+from gpx import exact, fitc, kernels, local, methods, metrics, solvers, vfe
 from gpx.core.types import Params, Prediction
 from gpx.data.dataset import Dataset
 from gpx.data.named import load_dataset
-from gpx.evaluation import metrics
 from gpx.evaluation.sweeping import sweep
-from gpx.inference import exact, fitc, local, vfe
+from gpx.models import old_names
 from gpx.models.fitting import fit
 from gpx.models.model import Model
 from gpx.models.prediction import predict
@@ -40,9 +37,8 @@ __all__ = [
     "vfe",
 ]
 
-# The tree is arranged by layer. These aliases let `from gpx.kernels import se_ard` work too.
-for _module in (exact, fitc, kernels, local, metrics, vfe):
-    sys.modules[f"gpx.{_module.__name__.rpartition('.')[2]}"] = _module
+
+old_names.install()
 
 
 def __getattr__(name: str) -> ModuleType:

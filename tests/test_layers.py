@@ -11,7 +11,8 @@ LAYERS = [
     {"evaluation"},
     {"models", "data"},
     {"methods"},
-    {"inference", "selection", "solvers"},
+    {"exact", "fitc", "vfe", "local", "vecchia", "metrics", "inference", "selection", "solvers"},
+    {"kernels"},
     {"core"},
     {"runtime", "files", "version"},
 ]

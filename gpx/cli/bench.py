@@ -15,9 +15,8 @@ import tqdm
 from absl import flags
 from tabulate import tabulate
 
-from gpx import files
+from gpx import files, kernels
 from gpx.cli import model_flags
-from gpx.core import kernels
 from gpx.evaluation import benchmark, plots, results
 from gpx.methods import Settings
 from gpx.methods.record import whole_number

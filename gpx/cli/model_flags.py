@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from gpx import methods
-from gpx.core import kernels
+from gpx import kernels, methods
 from gpx.core.types import Kernel, Params
 from gpx.methods.record import CHOICES
 from gpx.models import fitting

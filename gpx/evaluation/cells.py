@@ -11,10 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx.core import kernels
+from gpx import kernels, metrics
 from gpx.core.types import Params
 from gpx.data.dataset import Dataset
-from gpx.evaluation import metrics
 from gpx.evaluation.results import Record
 from gpx.methods import Method, Settings, calibration, is_built_in
 from gpx.models import fitting, prediction

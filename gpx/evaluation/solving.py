@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx import solvers
-from gpx.core.kernels import se_ard
+from gpx import metrics, solvers
 from gpx.core.linalg import dot
 from gpx.core.types import Params
 from gpx.data.dataset import Dataset
-from gpx.evaluation import metrics
 from gpx.evaluation.results import Record
+from gpx.kernels import se_ard
 from gpx.models.scaling import Scaling
 from gpx.runtime import staging
 

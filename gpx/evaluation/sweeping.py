@@ -11,11 +11,12 @@ import jax
 import tqdm
 
 from gpx import methods as known_methods
+from gpx import metrics
 from gpx.core.types import Params
 from gpx.data import dataset as datasets
 from gpx.data.dataset import Dataset
 from gpx.data.named import load_dataset
-from gpx.evaluation import cells, metrics, results
+from gpx.evaluation import cells, results
 from gpx.evaluation.results import Record
 from gpx.methods import Method
 from gpx.methods.record import whole_number

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx.core import gradients, kernels, linalg, tiles
+from gpx import kernels
+from gpx.core import linalg, tiles
 from gpx.core.types import Kernel, Params, Scalar
+from gpx.inference import gradients
 from gpx.runtime import devices, tuning
 
 LOG_2PI = math.log(2 * math.pi)

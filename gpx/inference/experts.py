@@ -10,10 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx.core import kernels
+from gpx import kernels, local
 from gpx.core.types import Prediction
-from gpx.inference import local
-from gpx.inference.local import LocalPosterior
+from gpx.local import LocalPosterior
 from gpx.runtime import blocks, tuning
 
 # At power 1, hundreds of distant experts together outvote the few that know the point.

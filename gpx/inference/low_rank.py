@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx.core import checks, gradients, jitter, kernels, linalg, tiles
+from gpx import kernels
+from gpx.core import checks, jitter, linalg, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import dense, objective
+from gpx.inference import dense, gradients, objective
 from gpx.inference.posterior import Posterior
 from gpx.runtime import blocks, tuning
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 
-from gpx.core import gradients, jitter
+from gpx.core import jitter
 from gpx.core.types import Scalar
+from gpx.inference import gradients
 
 
 def evaluate(

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gpx.core import checks, kernels, linalg
+from gpx import kernels
+from gpx.core import checks, linalg
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.runtime import blocks, tuning
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx.core import gradients, jitter, kernels, linalg, tiles
+from gpx import kernels
+from gpx.core import jitter, linalg, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Prediction, Scalar
-from gpx.inference import dense, objective
-from gpx.inference.local import batch_size
+from gpx.inference import dense, gradients, objective
+from gpx.local import batch_size
 from gpx.runtime import blocks, devices, staging, tuning
 from gpx.selection.neighbours import Index
 

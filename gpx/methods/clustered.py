@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from gpx import local as inference
 from gpx.core.types import Params, Prediction
 from gpx.inference import experts as combination
-from gpx.inference import local as inference
-from gpx.inference.local import Clusters, LocalPosterior
+from gpx.local import Clusters, LocalPosterior
 from gpx.methods.learning import maximise
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import blocks, devices, staging, tuning

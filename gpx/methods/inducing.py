@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxtyping import Array
 
+from gpx import fitc as fitc_inference
+from gpx import vfe as vfe_inference
 from gpx.core.types import Params
-from gpx.inference import fitc as fitc_inference
-from gpx.inference import vfe as vfe_inference
 from gpx.inference.posterior import Posterior
 from gpx.methods import subset
 from gpx.methods.learning import maximise

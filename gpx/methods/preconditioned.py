@@ -13,10 +13,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from gpx.core import kernels, tiles
+from gpx import exact, kernels
+from gpx.core import tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Params, Prediction
-from gpx.inference import exact, vecchia
+from gpx.inference import vecchia
 from gpx.inference.posterior import Posterior
 from gpx.inference.vecchia import NeighbourPosterior
 from gpx.methods import nearest, subset

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from gpx.core import kernels
+from gpx import kernels
 from gpx.core.types import Kernel, Params, Prediction
 from gpx.solvers.lbfgs import Stop
 

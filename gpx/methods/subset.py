@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gpx import exact
 from gpx.core.types import Params
-from gpx.inference import exact
 from gpx.inference.posterior import Posterior
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two

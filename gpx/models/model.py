@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx.core import kernels
+from gpx import kernels
 from gpx.core.types import Params
 from gpx.methods import Method, Settings, is_built_in, resolve
 from gpx.methods.calibration import Calibration

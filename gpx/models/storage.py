@@ -10,12 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx import files, methods
-from gpx.core import kernels
+from gpx import files, kernels, methods
 from gpx.core.types import Kernel, Params
-from gpx.inference.local import Clusters, LocalPosterior
 from gpx.inference.posterior import Posterior
 from gpx.inference.vecchia import NeighbourPosterior
+from gpx.local import Clusters, LocalPosterior
 from gpx.methods import Method, Settings
 from gpx.methods.automatic.phases import Choice
 from gpx.methods.automatic.trials import Trial

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from gpx.core import kernels
+from gpx import kernels
 from gpx.runtime import blocks, devices, staging, tuning
 
 _SPARE = 8  # extra candidates, so that float32 rounding cannot change who the neighbours are

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gpx.core import jitter, kernels
+from gpx import kernels
+from gpx.core import jitter
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
 from gpx.runtime import blocks, tuning

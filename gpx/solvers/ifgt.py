@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx.core.kernels import se_ard, se_iso
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
+from gpx.kernels import se_ard, se_iso
 from gpx.runtime import tuning
 from gpx.solvers import ifgt_plan
 from gpx.solvers.ifgt_plan import Plan

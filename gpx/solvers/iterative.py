@@ -13,7 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx.core import jitter, kernels
+from gpx import kernels
+from gpx.core import jitter
 from gpx.core.linalg import dot
 from gpx.core.types import Scalar
 from gpx.inference import dense

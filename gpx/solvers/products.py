@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gpx.core import checks, kernels
-from gpx.core.kernels import se_ard
+from gpx import kernels
+from gpx.core import checks
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
+from gpx.kernels import se_ard
 from gpx.runtime import blocks, tuning
 
 

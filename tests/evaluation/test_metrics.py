@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from gpx.metrics import msll, smse
 from scipy.stats import norm
+
+from gpx.metrics import msll, smse
 
 Y_TEST, MEAN, Y_TRAIN = np.random.default_rng(0).normal([[1], [1], [0]], size=(3, 40))
 VARIANCE = np.linspace(0.5, 2, 40)

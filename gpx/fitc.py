@@ -11,10 +11,10 @@ The prior covariance becomes Q + diag(K - Q), with Q = Kfu inv(Kuu) Kuf.
 
 from jaxtyping import ArrayLike, Float
 
-from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import low_rank
 from gpx.inference.posterior import Posterior, predict
+from gpx.kernels import se_ard
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
 

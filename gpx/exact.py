@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gpx.core import checks, jitter
-from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import dense, objective
 from gpx.inference.posterior import Posterior, predict
+from gpx.kernels import se_ard
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
 

@@ -19,11 +19,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from gpx.core import checks, jitter, kernels, linalg
-from gpx.core.kernels import se_ard
+from gpx import kernels
+from gpx.core import checks, jitter, linalg
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.inference import dense, objective
 from gpx.inference.posterior import moments
+from gpx.kernels import se_ard
 from gpx.runtime import blocks, devices, tuning
 from gpx.selection import rpc
 

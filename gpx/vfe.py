@@ -9,10 +9,10 @@ True
 
 from jaxtyping import ArrayLike, Float
 
-from gpx.core.kernels import se_ard
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import low_rank
 from gpx.inference.posterior import Posterior, predict
+from gpx.kernels import se_ard
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from gpx.core import kernels
+from gpx import kernels
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.runtime import devices, tuning
