@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from gpx import exact, fitc, kernels, local, methods, metrics, solvers, vfe
+from gpx import exact, fitc, kernels, local, methods, metrics, solvers, vecchia, vfe
 from gpx.core.types import Params, Prediction
 from gpx.data.dataset import Dataset
 from gpx.data.named import load_dataset
@@ -34,6 +34,7 @@ __all__ = [
     "save",
     "solvers",
     "sweep",
+    "vecchia",
     "vfe",
 ]
 

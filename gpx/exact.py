@@ -8,6 +8,7 @@
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +18,37 @@ from gpx.core import checks, jitter
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import dense, objective
 from gpx.inference.posterior import Posterior, predict
-from gpx.kernels import se_ard
+from gpx.kernels import augmented, se_ard
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
 
 
 def log_marginal_likelihood(
-    params: Params, x: Float[ArrayLike, "n D"], y: Float[ArrayLike, " n"], kernel: Kernel = se_ard
+    params: Params,
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Scalar:
-    """log N(y | 0, K + noise I), in O(n^3) time and O(n^2) memory."""
-    return _log_marginal_likelihood(kernel, *checks.inputs(params, kernel, x=x, y=y))
+    """log N(y | 0, K + noise I + diag(y_std^2)), in O(n^3) time and O(n^2) memory."""
+    return _log_marginal_likelihood(*_checked(params, x, y, kernel, y_std))
 
 
 def train(
-    params: Params, x: Float[ArrayLike, "n D"], y: Float[ArrayLike, " n"], kernel: Kernel = se_ard
+    params: Params,
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Posterior:
     """Everything that prediction needs. The posterior's `jitter` is 0 unless some was needed."""
-    return _train(kernel, *checks.inputs(params, kernel, x=x, y=y))
+    return _train(*_checked(params, x, y, kernel, y_std))
+
+
+def _checked(params: Params, x: Any, y: Any, kernel: Kernel, y_std: Any) -> tuple:
+    params, x, y = checks.inputs(params, kernel, x=x, y=y)
+    kernel, x = augmented.joined(kernel, x, y_std)
+    return kernel, params, x, y
 
 
 @functools.partial(jax.jit, static_argnums=0)

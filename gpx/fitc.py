@@ -25,10 +25,11 @@ def log_marginal_likelihood(
     y: Float[ArrayLike, " n"],
     inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Scalar:
     """log N(y | 0, Q + diag(K - Q) + noise I), in O(m^2 n) time and O(m^2) working memory."""
     return low_rank.Variant(kernel, variational=False).log_marginal_likelihood(
-        params, x, y, inducing
+        params, x, y, inducing, y_std
     )
 
 
@@ -38,6 +39,7 @@ def train(
     y: Float[ArrayLike, " n"],
     inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Posterior:
     """A posterior of the same form and test cost as an exact GP's on m points."""
-    return low_rank.Variant(kernel, variational=False).train(params, x, y, inducing)
+    return low_rank.Variant(kernel, variational=False).train(params, x, y, inducing, y_std)

@@ -19,12 +19,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from gpx import kernels
 from gpx.core import checks, jitter, linalg
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.inference import dense, objective
 from gpx.inference.posterior import moments
-from gpx.kernels import se_ard
+from gpx.kernels import augmented, calls, se_ard
 from gpx.runtime import blocks, devices, tuning
 from gpx.selection import rpc
 
@@ -40,6 +39,16 @@ class Clusters(NamedTuple):
     tree: Any
 
 
+class NoisyClusters(NamedTuple):
+    """Clusters whose rows have known noise."""
+
+    x: Float[Array, "clusters size D"]
+    y: Float[Array, "clusters size"]
+    mask: Bool[Array, "clusters size"]
+    tree: Any
+    y_std: Float[Array, "clusters size"]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LocalPosterior:
@@ -52,29 +61,40 @@ class LocalPosterior:
 
 
 def partition(
-    key: PRNGKeyArray, x: Float[ArrayLike, "n D"], y: Float[ArrayLike, " n"], m: int
-) -> Clusters:
-    """Clusters of at most m points by recursive projection. Under jit, m must be static."""
+    key: PRNGKeyArray,
+    x: Float[ArrayLike, "n D"],
+    y: Float[ArrayLike, " n"],
+    m: int,
+    y_std: Float[ArrayLike, " n"] | None = None,
+) -> Any:
+    """Clusters of at most m points by recursive projection. Under jit, m must be static.
+
+    They hold x, y, mask and tree, and y_std too if it is given.
+    """
     if m < 1:
         raise ValueError(f"m is the largest cluster size and must be at least 1, but is {m}.")
     inputs, targets = checks.data(x=x, y=y)
     rows, mask, tree = rpc.split(key, inputs, m)
-    return Clusters(inputs[rows], jnp.where(mask, targets[rows], 0), mask, tree)
+    clusters = Clusters(inputs[rows], jnp.where(mask, targets[rows], 0), mask, tree)
+    if y_std is None:
+        return clusters
+    return NoisyClusters(*clusters, checks.row_stds(y_std, inputs)[rows])
 
 
 def log_marginal_likelihood(params: Params, clusters: Clusters, kernel: Kernel = se_ard) -> Scalar:
     """The sum of the clusters' exact log marginal likelihoods, in O(m^2 n) time."""
-    return _log_marginal_likelihood(kernel, _checked(params, clusters, kernel), *clusters[:3])
+    kernel, params, clusters = _checked(params, clusters, kernel)
+    return _log_marginal_likelihood(kernel, params, *clusters[:3])
 
 
 def train(params: Params, clusters: Clusters, kernel: Kernel = se_ard) -> LocalPosterior:
     """Every cluster's posterior, in O(m n) memory."""
-    return _train(kernel, _checked(params, clusters, kernel), clusters)
+    return _train(*_checked(params, clusters, kernel))
 
 
 def predict(posterior: LocalPosterior, x_test: Float[ArrayLike, "t D"]) -> Prediction:
     """Each point's prediction from the one cluster that the tree routes it to."""
-    return _predict(posterior, checks.queries(x_test, posterior.clusters.x))
+    return _predict(posterior, augmented.queries(posterior.kernel, x_test, posterior.clusters.x))
 
 
 def _is_separate(params: Params) -> bool:
@@ -87,13 +107,14 @@ def params_of(params: Params, cluster: Int[Array, "..."]) -> Params:
     return jax.tree.map(lambda field: field[cluster], devices.into_share(params))
 
 
-def _checked(params: Params, clusters: Clusters, kernel: Kernel) -> Params:
+def _checked(params: Params, clusters: Any, kernel: Kernel) -> tuple[Kernel, Params, Clusters]:
     params = checks.params_like(params, clusters.x)
     count = len(clusters.x)
     if _is_separate(params) and any(a.shape[:1] != (count,) for a in jax.tree.leaves(params)):
         raise ValueError(f"Separate hyperparameters need a leading axis of {count}, one a cluster.")
     checks.inputs(params_of(params, jnp.array(0)), kernel, x=clusters.x[0])
-    return params
+    kernel, x = augmented.joined(kernel, clusters.x, getattr(clusters, "y_std", None))
+    return kernel, params, Clusters(x, *clusters[1:4])
 
 
 def batch_size(x: Float[Array, "clusters size D"]) -> int:
@@ -149,7 +170,7 @@ def cluster_moments(
 ) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
     """One cluster's mean and latent variance."""
     kernel, params = posterior.kernel, params_of(posterior.params, cluster)
-    cross = kernels.matrix(kernel, params, x, x_test) * linalg.indicator(mask, x)[:, None]
+    cross = calls.matrix(kernel, params, x, x_test) * linalg.indicator(mask, x)[:, None]
     return moments(kernel, params, cross, weights, linalg.Triangular(root), x_test)
 
 
@@ -186,7 +207,7 @@ def shares(posterior: LocalPosterior) -> tuple:
 @jax.jit
 def _predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Prediction:
     owner = posterior.clusters.tree.assign(x_test)
-    noise = kernels.noise_variance(params_of(posterior.params, owner))
+    noise = calls.noise_variance(params_of(posterior.params, owner))
     if not len(x_test):
         return Prediction(x_test[:, 0], x_test[:, 0], noise)
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from gpx.core.types import Kernel
 from gpx.methods import Method
-from gpx.models import fitting, prediction
+from gpx.models import arrays, fitting, prediction
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -32,12 +32,15 @@ class GPRegressor(RegressorMixin, BaseEstimator):
     True
     """
 
+    trend = "constant"  # for estimators that were pickled before there was a choice
+
     def __init__(
         self,
         method: str | Method | None = None,
         m: int | None = None,
         *,
         kernel: str | Kernel = "se_ard",
+        trend: str = "constant",
         budget_s: float | None = None,
         random_state: Any = 0,
         options: dict[str, Any] | None = None,
@@ -45,17 +48,26 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         self.method = method
         self.m = m
         self.kernel = kernel
+        self.trend = trend
         self.budget_s = budget_s
         self.random_state = random_state
         self.options = options
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, y_std: Any = None) -> Self:
+        """`y_std` is each row's known noise std."""
         x, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
-        options = {"kernel": self.kernel, "budget_s": self.budget_s, **(self.options or {})}
-        self.model_ = fitting.fit(x, y, self.method, self.m, int(seed), **options)
+        options = {
+            "kernel": self.kernel,
+            "trend": self.trend,
+            "budget_s": self.budget_s,
+            **(self.options or {}),
+        }
+        if hasattr(self, "feature_names_in_"):
+            x = arrays.Named(x, tuple(self.feature_names_in_))
+        self.model_ = fitting.fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
         return self
 
     def predict(

@@ -23,10 +23,11 @@ def log_marginal_likelihood(
     y: Float[ArrayLike, " n"],
     inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Scalar:
     """The lower bound log N(y | 0, Q + noise I) - trace(K - Q) / (2 noise)."""
     return low_rank.Variant(kernel, variational=True).log_marginal_likelihood(
-        params, x, y, inducing
+        params, x, y, inducing, y_std
     )
 
 
@@ -36,6 +37,7 @@ def train(
     y: Float[ArrayLike, " n"],
     inducing: Float[ArrayLike, "m D"],
     kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Posterior:
     """The posterior under the distribution of inducing values that maximises the bound."""
-    return low_rank.Variant(kernel, variational=True).train(params, x, y, inducing)
+    return low_rank.Variant(kernel, variational=True).train(params, x, y, inducing, y_std)

@@ -15,11 +15,12 @@ import tqdm
 from absl import flags
 from tabulate import tabulate
 
-from gpx import files, kernels
+from gpx import files
 from gpx.cli import model_flags
+from gpx.core.checks import whole_number
 from gpx.evaluation import benchmark, plots, results
+from gpx.kernels import calls
 from gpx.methods import Settings
-from gpx.methods.record import whole_number
 from gpx.models import memory
 
 FORMAT_VERSION = 1
@@ -78,7 +79,7 @@ def _tables(summary: results.Record) -> str:
 def run(values: flags.FlagValues) -> None:
     rows = [whole_number("n", n, 1) for n in model_flags.numbers("n", values.n, int) or [0]]
     sizes, cells = model_flags.numbers("m", values.m, int), []
-    kernel = model_flags.kernel(values.kernel)
+    kernel = calls.bound(model_flags.kernel(values.kernel), None, values.dimensions)
     for method in map(model_flags.method, values.methods):
         if method.reads("budget_s"):
             raise ValueError(
@@ -109,7 +110,7 @@ def run(values: flags.FlagValues) -> None:
     summary = {"format_version": FORMAT_VERSION, **results.environment(), "dtype": values.dtype}
     summary |= {
         "dimensions": values.dimensions,
-        "kernel": kernels.name_of(kernel),
+        "kernel": calls.name_of(kernel),
         "test_rows": benchmark.TEST_ROWS,
         "peak_flops_per_s": peak,
     }

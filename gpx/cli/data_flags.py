@@ -8,6 +8,7 @@ from absl import flags
 from jaxtyping import Float
 
 from gpx.cli import process
+from gpx.core import checks
 from gpx.data.tables import columns, reading
 from gpx.data.tables.table import ReadOptions, Table
 
@@ -49,6 +50,7 @@ def define_columns(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_list("features", [], "The input columns. Default: all the others.", values)
     flags.DEFINE_list("ignore", [], "Columns to leave out.", values)
+    flags.DEFINE_string("y_std", None, "A column of each row's known noise std.", values)
 
 
 def open_table(values: flags.FlagValues, source: str) -> Table:
@@ -67,21 +69,26 @@ def describe(table: Table, rows: int, features: Sequence[int], target: int | Non
 class Labelled(NamedTuple):
     x: Float[np.ndarray, "n D"]
     y: Float[np.ndarray, " n"]
+    y_std: Float[np.ndarray, " n"] | None
     table: Table
     layout: columns.Layout
+    used: tuple[int, ...]
 
 
 def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None = None) -> Labelled:
     """The inputs and target of a file, chosen by the flags or to match the training file."""
     table = open_table(values, source)
     if like is None:
-        layout = columns.choose(table, values.target, values.features, values.ignore)
+        layout = columns.choose(table, values.target, values.features, values.ignore, values.y_std)
+        used = (*layout.features, layout.target, *([] if layout.y_std is None else [layout.y_std]))
     else:
-        wanted = (*like.layout.features, like.layout.target)
-        *features, target = columns.match(
-            table, columns.names_of(like.table, wanted), wanted, like.layout.width
-        )
-        layout = columns.Layout(len(table.names), tuple(features), target)
-    rows = reading.complete_rows(table, (*layout.features, layout.target), values.drop_missing)
+        wanted, count = like.used, len(like.layout.features)
+        names = columns.names_of(like.table, wanted)
+        used = tuple(columns.match(table, names, wanted, like.layout.width))
+        layout = columns.Layout(len(table.names), used[:count], *used[count:])
+    rows, count = reading.complete_rows(table, used, values.drop_missing), len(layout.features)
     describe(table, len(rows), layout.features, layout.target)
-    return Labelled(rows[:, :-1], rows[:, -1], table, layout)
+    y_std = None if layout.y_std is None else rows[:, -1]
+    if layout.y_std is not None:
+        checks.known_noise(y_std, f"In {table.source}, {table.label(layout.y_std)}")
+    return Labelled(rows[:, :count], rows[:, count], y_std, table, layout, used)

@@ -37,16 +37,26 @@ def run(values: flags.FlagValues) -> None:
     out = process.output_path(values.out, values.data)
     method = values.method and model_flags.method(values.method)
     devices = device_flags.start(values)
-    x, y, table, layout = data_flags.read_labelled(values, values.data)
-    options = model_flags.options(values, x.shape[1])
+    x, y, y_std, table, layout, _ = data_flags.read_labelled(values, values.data)
+    names = columns.names_of(table, layout.features)
+    options = model_flags.options(values, names, x.shape[1])
     for name, value in options.items():
         if isinstance(value, list):
             if len(value) != 1:
                 raise ValueError(f"--{name} takes one value here. gpx sweep compares several.")
             options[name] = value[0]
     model = dataclasses.replace(
-        fitting.fit(x, y, method, values.m, budget_s=values.budget_s, devices=devices, **options),
-        feature_names=columns.names_of(table, layout.features),
+        fitting.fit(
+            x,
+            y,
+            method,
+            values.m,
+            budget_s=values.budget_s,
+            devices=devices,
+            y_std=y_std,
+            **options,
+        ),
+        feature_names=names,
         target_name=table.names[layout.target] or None,
         _file_columns=(layout.width, layout.features),
     )

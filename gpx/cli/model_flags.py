@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,13 +14,17 @@ from absl import flags
 
 from gpx import kernels, methods
 from gpx.core.types import Kernel, Params
+from gpx.kernels import calls, parsing
 from gpx.methods.record import CHOICES
 from gpx.models import fitting
 
 METHOD_HELP = f"{', '.join(methods.BY_NAME)}; or your own as FILE.py:NAME or MODULE:NAME."
-KERNEL_HELP = f"{', '.join(kernels.BY_NAME)}; or your own as FILE.py:NAME."
+KERNEL_HELP = (
+    f'{parsing.CATALOGUE}; an expression such as "linear + se_ard * periodic(7).on([day])"; or '
+    "your own as FILE.py:NAME."
+)
 _LISTS = {
-    "kernel": f"{KERNEL_HELP} Default: se_ard.",
+    "trend": "The mean: {}.",
     "selection": "How subsets and inducing points are chosen: {}.",
     "clustering": "How local clusters: {}.",
     "hyperparameters": "Whether local's clusters share hyperparameters: {}.",
@@ -36,12 +41,13 @@ def define_dtype(values: flags.FlagValues) -> None:
 
 
 def define(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("kernel", None, f"{KERNEL_HELP} Default: se_ard.", values)
     for name, text in _LISTS.items():
-        choices = CHOICES.get(name)
+        choices = CHOICES[name]
         flags.DEFINE_list(
             name,
             None,
-            f"{text.format(', '.join(choices))} Default: {choices[0]}." if choices else text,
+            f"{text.format(', '.join(choices))} Default: {choices[0]}.",
             values,
         )
     for name, text in _SWITCHES.items():
@@ -105,7 +111,19 @@ def method(reference: str) -> methods.Method:
 
 
 def kernel(reference: str) -> Kernel:
-    return kernels.resolve(_imported(reference) if ":" in reference else reference)
+    return parsing.resolve(_imported(reference) if re.search(r":\w+$", reference) else reference)
+
+
+def _listed_kernels(text: str) -> list[str]:
+    """Splits at the commas that are outside brackets."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
 
 
 def _start(values: flags.FlagValues, width: int, isotropic: bool) -> Params | None:
@@ -126,13 +144,14 @@ def _start(values: flags.FlagValues, width: int, isotropic: bool) -> Params | No
     return Params(lengthscale, signal, noise)
 
 
-def options(values: flags.FlagValues, width: int) -> dict[str, Any]:
+def options(values: flags.FlagValues, names: Sequence[str] | None, width: int) -> dict[str, Any]:
     """Keyword arguments for `gpx.sweep`. Those that can be swept over are lists."""
     lists: dict[str, Any] = {
         name: values[name].value for name in _LISTS if values[name].value is not None
     }
-    if "kernel" in lists:
-        lists["kernel"] = list(map(kernel, lists["kernel"]))
+    if values.kernel is not None:
+        given = map(kernel, _listed_kernels(values.kernel))
+        lists["kernel"] = [calls.bound(each, names, width) for each in given]
     plain = (*_SWITCHES, "max_iterations", "max_test_s_per_point", "dtype", "seed")
     start = _start(values, width, kernels.se_iso in lists.get("kernel", ()))
     return {**lists, **{name: values[name].value for name in plain}, "params": start}

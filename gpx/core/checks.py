@@ -1,5 +1,6 @@
 """Shape and precision checks for the pure functions. They cost nothing under jit."""
 
+import numbers
 import warnings
 from typing import Any
 
@@ -8,6 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpx.core.types import Params
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
 
 
 def floats(*arrays: Any) -> list[jax.Array]:
@@ -66,11 +73,34 @@ def inputs(params: Params, kernel: Any, **named: Any) -> tuple[Any, ...]:
     return params, *arrays
 
 
-def queries(x_test: Any, like: jax.Array) -> jax.Array:
-    """Test inputs, checked against training inputs and in their dtype."""
+def queries(x_test: Any, width: int, dtype: Any) -> jax.Array:
+    """Test inputs, checked against the training inputs' width and in their dtype."""
     (x_test,) = data(x_test=x_test)
-    if x_test.shape[1] != like.shape[-1]:
+    if x_test.shape[1] != width:
         raise ValueError(
-            f"x_test has {x_test.shape[1]} columns, but the training inputs have {like.shape[-1]}."
+            f"x_test has {x_test.shape[1]} columns, but the training inputs have {width}."
         )
-    return x_test.astype(like.dtype)
+    return x_test.astype(dtype)
+
+
+def known_noise(y_std: Any, name: str = "y_std") -> None:
+    """Under a JAX transformation there are no values to check."""
+    if isinstance(y_std, jax.core.Tracer):
+        return
+    values = np.ravel(y_std)
+    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        raise ValueError(
+            f"{name} is {values[bad[0]]} at row {bad[0]} ({len(bad)} such in all). Each row's "
+            "noise std must be finite and not negative; use 0 where none is known."
+        )
+
+
+def row_stds(y_std: Any, x: jax.Array) -> jax.Array:
+    """A known noise std for each row of x, from that many or from one for all."""
+    if np.shape(y_std) not in ((), x.shape[:-1]):
+        raise ValueError(
+            f"y_std must have shape {x.shape[:-1]}, one value for each row of x, but has shape "
+            f"{np.shape(y_std)}."
+        )
+    known_noise(y_std)
+    return jnp.broadcast_to(jnp.asarray(y_std, x.dtype), x.shape[:-1])

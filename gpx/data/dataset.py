@@ -15,11 +15,15 @@ class Dataset:
     x_test: Float[np.ndarray, "t D"] = dataclasses.field(repr=False)
     y_test: Float[np.ndarray, " t"] = dataclasses.field(repr=False)
     note: str = ""  # what a reader of any result on it should know
+    # Each row's known noise std. The test rows' adds to the variance that is scored.
+    y_std_train: Float[np.ndarray, " n"] | None = dataclasses.field(default=None, repr=False)
+    y_std_test: Float[np.ndarray, " t"] | None = dataclasses.field(default=None, repr=False)
 
 
 def fingerprint(data: Dataset) -> str:
     digest = hashlib.sha256()
-    for array in (data.x_train, data.y_train, data.x_test, data.y_test):
+    stds = [each for each in (data.y_std_train, data.y_std_test) if each is not None]
+    for array in (data.x_train, data.y_train, data.x_test, data.y_test, *stds):
         digest.update(repr(array.shape).encode() + np.ascontiguousarray(array, "<f8").tobytes())
     return digest.hexdigest()[:16]
 
@@ -30,13 +34,15 @@ def split(
     y: Float[np.ndarray, " n"],
     seed: int,
     test_fraction: float = 0.5,
+    y_std: Float[np.ndarray, " n"] | None = None,
 ) -> Dataset:
     """A seeded random split. Halves by default, with any odd row tested, as in the paper."""
     if not 0 < test_fraction < 1:
         raise ValueError(f"test_fraction must be between 0 and 1, but is {test_fraction}.")
     order = np.random.default_rng(seed).permutation(len(x))
     train, test = np.split(order, [int(round(len(x) * (1 - test_fraction), 6))])
-    return Dataset(name, x[train], y[train], x[test], y[test])
+    stds = (None, None) if y_std is None else (y_std[train], y_std[test])
+    return Dataset(name, x[train], y[train], x[test], y[test], "", *stds)
 
 
 def _occurs_in(
@@ -60,4 +66,7 @@ def without_overlap(data: Dataset) -> Dataset:
     keep = ~_occurs_in(data.x_train, data.x_test)
     if not keep.any():
         raise ValueError("Every training input also occurs in the test set. Use other test data.")
-    return dataclasses.replace(data, x_train=data.x_train[keep], y_train=data.y_train[keep])
+    y_std = None if data.y_std_train is None else data.y_std_train[keep]
+    return dataclasses.replace(
+        data, x_train=data.x_train[keep], y_train=data.y_train[keep], y_std_train=y_std
+    )

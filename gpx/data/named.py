@@ -15,6 +15,8 @@ from gpx.data import sources, synthetic
 from gpx.data.dataset import Dataset, split
 
 _NOTES = {
+    "co2": "A forecast: the test rows are the last five years.",
+    "heaton": "Most test cells lie in large gaps, under a real cloud mask.",
     "sarcos": "The published split leaks: its test targets also occur among the training targets.",
     "sarcos_ias": (
         "Not the paper's SARCOS recording. Test rows lie very close to training rows, which "
@@ -99,6 +101,18 @@ def _sarcos_ias(name: str, seed: int) -> Dataset:
     )
 
 
+def _co2(name: str, seed: int) -> Dataset:
+    table = _text(sources.fetch(name)[0], 4)
+    table = table[table[:, 3] > 0]  # some editions mark a missing month with -99.99
+    year, ppm, forecast = table[:, 2:3], table[:, 3], -5 * 12
+    return Dataset(name, year[:forecast], ppm[:forecast], year[forecast:], ppm[forecast:])
+
+
+def _heaton(name: str, seed: int) -> Dataset:
+    data = scipy.io.loadmat(sources.fetch(name)[0])
+    return Dataset(name, data["x"].T, data["meas"].ravel(), data["xtrg"].T, data["truetrg"].ravel())
+
+
 LOADERS = {
     "terrain": _terrain,
     "synth2": _synth,
@@ -112,6 +126,8 @@ LOADERS = {
     "protein": _target_last,
     "power": _target_last,
     "snelson": _snelson,
+    "co2": _co2,
+    "heaton": _heaton,
 }
 
 

@@ -73,6 +73,14 @@ SOURCES = {
         f"{_UCI}/power-plant/data",
         {"data.txt": "daebd20c408dfc5c4979604f240e891be162c3a5d00d662380aa669044a1fb31"},
     ),
+    "co2": _published(
+        f"{_GITHUB}/KissEmil/mauna_loa/97a6a20dcbb91b3f5d35e8676f438cd2b0e2d48b",
+        {"co2_mm_mlo.txt": "13ee4e8471a331a9d5f7ca51c8c1dcab2ea1a64f6cf41d20b07bc6a95bace033"},
+    ),
+    "heaton": _published(
+        f"{_GITHUB}/flatironinstitute/gp-shootout/34089c7a10adbda55e4cc8a36b2cb5d8e720e313/data/Heaton19",
+        {"heaton19sat.mat": "182cf45301b42f99ecc4ef1707e569add09f13585343973a3e220f3476ef1a75"},
+    ),
     "snelson": _published(
         f"{_FGP}/libs/SPGP_dist",
         {

@@ -11,13 +11,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx import kernels, metrics
+from gpx import metrics
 from gpx.core.types import Params
 from gpx.data.dataset import Dataset
 from gpx.evaluation.results import Record
+from gpx.kernels import calls, parsing
+from gpx.kernels.expression import Expression
+from gpx.kernels.term import OwnTerm
 from gpx.methods import Method, Settings, calibration, is_built_in
 from gpx.models import fitting, prediction
-from gpx.models.model import typical
+from gpx.models.summary import typical
 from gpx.runtime import staging
 
 MEASURES = ("smse", "msll", "coverage_95", "select_s", "learn_s", "train_s", "test_s", "compile_s")
@@ -52,9 +55,11 @@ class Cell:
         values = {name: getattr(self.settings, name) for name in fitting.OPTIONS}
         options = {k: v for k, v in values.items() if v != fitting.OPTIONS[k] and k != "budget_s"}
         if kernel := options.get("kernel"):
-            own = not isinstance(kernel, kernels.Stationary)
-            options["kernel"] = kernels.name_of(kernel) + (
-                f"@{digest(_code_of(kernel))[:6]}" if own else ""
+            parts = kernel.terms() if isinstance(kernel, Expression) else ()
+            own = [term.function for term in parts if isinstance(term, OwnTerm)]
+            code = list(map(_code_of, own)) if own else _code_of(kernel)
+            options["kernel"] = calls.name_of(kernel) + (
+                "" if parsing.is_data(kernel) else f"@{digest(code)[:6]}"
             )
         if self.params is not None:
             options["params"] = [np.asarray(field, float).tolist() for field in self.params]
@@ -116,10 +121,13 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         cell.settings.m,
         seed,
         params=cell.params,
+        y_std=data.y_std_train,
         **options,
         **fit_options,
     )
     predicted, test_s = prediction.timed_prediction(model, data.x_test)
+    if data.y_std_test is not None:
+        predicted = predicted._replace(noise_variance=predicted.noise_variance + data.y_std_test**2)
     mean, latent, noise = predicted
     return {
         "status": "ok",

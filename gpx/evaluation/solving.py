@@ -29,8 +29,9 @@ def solver_history(
     """Residual, test SMSE and seconds at each iteration. Building the matrix is timed too."""
     scaling = Scaling.of(data.x_train, data.y_train, isotropic=False)
     x, x_test = (scaling.inputs(each, "float64") for each in (data.x_train, data.x_test))
-    y, y_test = (scaling.targets(each, "float64") for each in (data.y_train, data.y_test))
-    params = scaling.standard_params(params)
+    y = scaling.targets(data.x_train, data.y_train, "float64")
+    y_test = scaling.targets(data.x_test, data.y_test, "float64")
+    params = scaling.standard_params(params, se_ard)
     cross = staging.run(se_ard, params, x_test, x)
     product, elapsed = staging.timed(solvers.stored_product, params, x)
 

@@ -12,14 +12,15 @@ import tqdm
 
 from gpx import methods as known_methods
 from gpx import metrics
+from gpx.core.checks import whole_number
 from gpx.core.types import Params
 from gpx.data import dataset as datasets
 from gpx.data.dataset import Dataset
 from gpx.data.named import load_dataset
 from gpx.evaluation import cells, results
 from gpx.evaluation.results import Record
+from gpx.kernels import calls, parsing
 from gpx.methods import Method
-from gpx.methods.record import whole_number
 from gpx.models import arrays, fitting
 from gpx.runtime import devices as meshes
 
@@ -45,7 +46,15 @@ def _checked(data: Dataset | str) -> Dataset:
         )
     metrics.smse(y_test, y_test, y)  # these raise now if no cell could be scored
     metrics.msll(y_test, y_test, 1.0, y)
-    return dataclasses.replace(data, x_train=x, y_train=y, x_test=x_test, y_test=y_test)
+    return dataclasses.replace(
+        data,
+        x_train=x,
+        y_train=y,
+        x_test=x_test,
+        y_test=y_test,
+        y_std_train=arrays.known_stds(data.y_std_train, len(y), "y_std_train"),
+        y_std_test=arrays.known_stds(data.y_std_test, len(y_test), "y_std_test"),
+    )
 
 
 def _require_same_sweep(earlier: list[Record], shared: Record, path: Path) -> None:
@@ -135,7 +144,11 @@ def sweep(
         if progress:
             tqdm.tqdm.write(text, sys.stderr)
 
+    names = arrays.column_names(getattr(data, "x_train", None))
     data, overlap = _overlap_handled(_checked(data), drop_overlap, say)
+    if options.get("kernel") is not None:
+        listed = map(parsing.resolve, cells.listed(options["kernel"]))
+        options["kernel"] = [calls.bound(each, names, data.x_train.shape[1]) for each in listed]
     n = len(data.y_train)
     planned = list(cells.plan(chosen, m, n, runs, params, options))[shard[0] :: shard[1]]
     if m is not None and any(size > n for size in cells.listed(m)):

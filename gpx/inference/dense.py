@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx import kernels
 from gpx.core import linalg, tiles
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import gradients
+from gpx.kernels import calls
 from gpx.runtime import devices, tuning
 
 LOG_2PI = math.log(2 * math.pi)
@@ -24,14 +24,14 @@ def covariance(
 ) -> Float[Array, "n n"]:
     """K + noise I, or K alone, as a whole matrix."""
     variances = _variances(kernel, jitter, params, x, noisy)
-    return jnp.where(jnp.eye(len(x), dtype=bool), variances, kernels.matrix(kernel, params, x, x))
+    return jnp.where(jnp.eye(len(x), dtype=bool), variances, calls.matrix(kernel, params, x, x))
 
 
 def _variances(
     kernel: Kernel, jitter: Scalar, params: Params, x: Array, noisy: bool = True
 ) -> Float[Array, " n"]:
-    prior = (1 + jitter) * kernels.diagonal(kernel, params, x)
-    return prior + kernels.noise_variance(params) if noisy else prior
+    prior = (1 + jitter) * calls.diagonal(kernel, params, x)
+    return prior + calls.row_noise(kernel, params, x) if noisy else prior
 
 
 class Block:
@@ -62,7 +62,7 @@ class Block:
         variances = _variances(self.kernel, self.jitter, self.params, self.x[i])
         rows, columns = (linalg.indicator(self.mask[k], self.x) for k in (i, j))
         identity = self._identity(i, j)
-        between = kernels.matrix(self.kernel, self.params, self.x[i], self.x[j])
+        between = calls.matrix(self.kernel, self.params, self.x[i], self.x[j])
         between = between * rows[:, None] * columns
         return between * (1 - identity) + identity * (variances * rows + (1 - rows))
 
@@ -85,7 +85,7 @@ class Block:
             # A tile below the diagonal also stands for its mirror image.
             weights = jnp.where(i == j, 0.5, 1.0) * (alpha[i][:, None] * alpha[j] + minus_inverse)
             weights *= 1 - self._identity(i, j)  # padding has no weight off the diagonal
-            by_kernel = gradients.contract(self.kernel, self.params, x[i], x[j], weights)
+            by_kernel = calls.contract(self.kernel, self.params, x[i], x[j], weights)
             return *by_kernel, linalg.diagonal(minus_inverse)
 
         by_params, by_rows, by_columns, diagonals = tiles.map_tiles(
@@ -99,7 +99,7 @@ class Block:
             self.params,
             x.reshape(alpha.size, -1),
             (1 + self.jitter) * by_variance.ravel(),
-            by_variance.sum(),
+            by_variance.ravel(),
         )
         by_x = diagonal_x.reshape(x.shape).at[rows].add(by_rows).at[columns].add(by_columns)
         by_params = gradients.add(jax.tree.map(lambda a: a.sum(0), by_params), diagonal_params)

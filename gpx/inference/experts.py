@@ -10,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx import kernels, local
+from gpx import local
 from gpx.core.types import Prediction
+from gpx.kernels import calls
 from gpx.local import LocalPosterior
 from gpx.runtime import blocks, tuning
 
@@ -25,7 +26,7 @@ def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Predictio
 
     def from_own_experts(share: tuple, real: Array) -> tuple[Any, Any]:
         def block(x: Array) -> tuple[Array, Array, Array]:
-            prior = kernels.diagonal(posterior.kernel, params, x)
+            prior = calls.diagonal(posterior.kernel, params, x)
 
             def expert(is_real: Array, *cluster: Array) -> tuple[Any, Any]:
                 mean, variance = local.cluster_moments(posterior, x, *cluster)
@@ -41,5 +42,5 @@ def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Predictio
     (weight, precision, weighted_mean), _ = blocks.over_devices(
         from_own_experts, local.shares(posterior)
     )
-    variance = kernels.diagonal(posterior.kernel, params, x_test) * weight / precision
-    return Prediction(weighted_mean / precision, variance, kernels.noise_variance(params))
+    variance = calls.diagonal(posterior.kernel, params, x_test) * weight / precision
+    return Prediction(weighted_mean / precision, variance, calls.noise_variance(params))

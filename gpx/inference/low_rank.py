@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx import kernels
 from gpx.core import checks, jitter, linalg, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import dense, gradients, objective
 from gpx.inference.posterior import Posterior
+from gpx.kernels import augmented, calls
 from gpx.runtime import blocks, tuning
 
 
@@ -25,13 +25,16 @@ class Variant(NamedTuple):
     kernel: Kernel
     variational: bool
 
-    def log_marginal_likelihood(self, params: Params, x: Any, y: Any, inducing: Any) -> Scalar:
-        return _log_marginal_likelihood(
-            self, *checks.inputs(params, self.kernel, x=x, y=y, inducing=inducing)
-        )
+    def _checked(self, params: Params, x: Any, y: Any, inducing: Any, y_std: Any) -> tuple:
+        params, x, y, inducing = checks.inputs(params, self.kernel, x=x, y=y, inducing=inducing)
+        kernel, x, inducing = augmented.joined(self.kernel, x, y_std, inducing)
+        return self._replace(kernel=kernel), params, x, y, inducing
 
-    def train(self, params: Params, x: Any, y: Any, inducing: Any) -> Posterior:
-        return _train(self, *checks.inputs(params, self.kernel, x=x, y=y, inducing=inducing))
+    def log_marginal_likelihood(self, *arguments: Any) -> Scalar:
+        return _log_marginal_likelihood(*self._checked(*arguments))
+
+    def train(self, *arguments: Any) -> Posterior:
+        return _train(*self._checked(*arguments))
 
 
 class _FirstPass:
@@ -48,7 +51,6 @@ class _FirstPass:
     ) -> None:
         self.kernel, self.variational = variant
         self.jitter, self.params, self.rows, self.inducing = amount, params, (x, y), inducing
-        self.noise = kernels.noise_variance(params)
         self.identity = jnp.eye(len(inducing), dtype=x.dtype)
         kuu = dense.covariance(self.kernel, amount, params, inducing, noisy=False)
         self.root = tiles.inverse_factor(kuu)
@@ -67,13 +69,14 @@ class _FirstPass:
         self, x: Array
     ) -> tuple[Float[Array, "m r"], Float[Array, " r"], Float[Array, " r"]]:
         """V, the residual prior variance and lambda for a block of rows."""
-        v = self.whiten.times(kernels.matrix(self.kernel, self.params, self.inducing, x))
-        residual = kernels.diagonal(self.kernel, self.params, x) - jnp.sum(v**2, 0)
+        v = self.whiten.times(calls.matrix(self.kernel, self.params, self.inducing, x))
+        residual = calls.diagonal(self.kernel, self.params, x) - jnp.sum(v**2, 0)
         residual = jnp.maximum(residual, 0)
         return (
             v,
             residual,
-            self.noise + (jnp.zeros_like(residual) if self.variational else residual),
+            calls.row_noise(self.kernel, self.params, x)
+            + (jnp.zeros_like(residual) if self.variational else residual),
         )
 
     def _summarise(self, rows: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
@@ -82,7 +85,7 @@ class _FirstPass:
         precision = real / variance
         terms = y**2 / variance + jnp.log(variance) + dense.LOG_2PI
         if self.variational:
-            terms += residual / self.noise
+            terms += residual / variance
         strips = linalg.lower_strips(v * precision, v)
         return (strips, dot(v, y * precision), jnp.sum(terms, where=real)), ()
 
@@ -105,8 +108,8 @@ class _FirstPass:
                 by_noise += 0.5 * residual * precision**2
             weighted = v * by_residual
             by_v = self.coefficients[:, None] * alpha - u * precision - 2 * weighted
-            cross = gradients.contract(kernel, params, inducing, x, unwhiten.times(by_v))
-            own = gradients.contract_diagonal(kernel, params, x, by_residual, by_noise.sum())
+            cross = calls.contract(kernel, params, inducing, x, unwhiten.times(by_v))
+            own = gradients.contract_diagonal(kernel, params, x, by_residual, by_noise)
             sums = gradients.add(cross[0], own[0]), cross[1], linalg.lower_strips(weighted, v)
             return sums, (cross[2] + own[1], -alpha)
 
@@ -118,7 +121,7 @@ class _FirstPass:
         )
         by_kuu = dot(dot(upper, explained / 2 + linalg.symmetric_from_strips(strips)), self.root)
         by_kuu *= 1 + self.jitter * self.identity
-        own = gradients.contract(kernel, params, inducing, inducing, by_kuu)
+        own = calls.contract(kernel, params, inducing, inducing, by_kuu)
         return gradients.add(by_params, own[0]), by_x, by_y, by_inducing + own[1] + own[2]
 
     def predictor(self) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gpx import kernels
-from gpx.core import checks, linalg
+from gpx.core import linalg
 from gpx.core.types import Kernel, Params, Prediction, Scalar
+from gpx.kernels import augmented, calls
 from gpx.runtime import blocks, tuning
 
 
@@ -33,13 +33,13 @@ def moments(
     root: linalg.Triangular,
     x_test: Float[Array, "t D"],
 ) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
-    variance = kernels.diagonal(kernel, params, x_test) - root.squared_norms(cross)
+    variance = calls.diagonal(kernel, params, x_test) - root.squared_norms(cross)
     return linalg.dot(weights, cross), jnp.maximum(variance, 0)
 
 
 def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction:
     """The mean in O(m) and the latent variance in O(m^2) for each point, in bounded memory."""
-    return _predict(posterior, checks.queries(x_test, posterior.inputs))
+    return _predict(posterior, augmented.queries(posterior.kernel, x_test, posterior.inputs))
 
 
 @jax.jit
@@ -48,8 +48,8 @@ def _predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
     root = linalg.Triangular(posterior.root)
 
     def block(x: Array) -> tuple[Array, Array]:
-        cross = kernels.matrix(kernel, params, posterior.inputs, x)
+        cross = calls.matrix(kernel, params, posterior.inputs, x)
         return moments(kernel, params, cross, posterior.weights, root, x)
 
     mean, variance = blocks.map_blocks(block, x_test, tuning.block_rows(len(posterior.inputs)))
-    return Prediction(mean, variance, kernels.noise_variance(params))
+    return Prediction(mean, variance, calls.noise_variance(params))

@@ -1,5 +1,7 @@
 """The methods, each a record of four phases, and what is needed to write another."""
 
+import copyreg
+
 from gpx.methods.automatic.phases import auto
 from gpx.methods.clustered import experts, local
 from gpx.methods.inducing import fitc, hybrid, vfe
@@ -40,3 +42,11 @@ def resolve(method: Method | str) -> Method:
     if not isinstance(method, str) or method not in BY_NAME:
         raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(BY_NAME)}.")
     return BY_NAME[method]
+
+
+def _reduced(method: Method) -> tuple:
+    """A built-in method is pickled by name: its phases may be closures, and may move."""
+    return (resolve, (method.name,)) if is_built_in(method) else (Method, tuple(method))
+
+
+copyreg.pickle(Method, _reduced)

@@ -12,11 +12,12 @@ from jaxtyping import Array, PRNGKeyArray
 from gpx import local as inference
 from gpx.core.types import Params, Prediction
 from gpx.inference import experts as combination
+from gpx.kernels import augmented
 from gpx.local import Clusters, LocalPosterior
 from gpx.methods.learning import maximise
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import blocks, devices, staging, tuning
-from gpx.selection import picking
+from gpx.selection import picking, rpc
 
 Batches = tuple[Clusters, ...]
 
@@ -24,11 +25,12 @@ Batches = tuple[Clusters, ...]
 def select_rpc(
     key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
 ) -> Batches:
-    return (inference.partition(key, x, y, settings.m),)
+    rows, mask, tree = rpc.split(key, augmented.inputs(settings.kernel, x), settings.m)
+    return (Clusters(x[rows], jnp.where(mask, y[rows], 0), mask, tree),)
 
 
 def _nearest_centres(key: PRNGKeyArray, x: Array, settings: Settings) -> tuple[Array, Array]:
-    count = tuning.ceil_div(len(x), settings.m)
+    x, count = augmented.inputs(settings.kernel, x), tuning.ceil_div(len(x), settings.m)
     centres = x[picking.farthest_points(key, x, count)]
     return centres, picking.Centres(centres, jnp.arange(count)).assign(x)
 
@@ -130,6 +132,7 @@ local = Method(
     options=("clustering", "hyperparameters"),
     memory=lambda n, settings: 2.0 * settings.m * (n + 2 * settings.m),
     splits_cpu=True,
+    takes_y_std=True,
 )
 
 

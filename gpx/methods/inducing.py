@@ -39,6 +39,7 @@ def _method(name: str, model: ModuleType) -> Method:
         sizes=powers_of_two(8, 512),
         options=("selection", "optimise_inducing"),
         memory=functools.partial(subset.memory, matrices=12),
+        takes_y_std=True,
     )
 
 

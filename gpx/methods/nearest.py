@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gpx.core.types import Kernel, Params
-from gpx.inference import vecchia as inference
-from gpx.inference.vecchia import Conditionals, NeighbourPosterior
+from gpx.inference import conditionals as inference
+from gpx.inference.conditionals import Conditionals, NeighbourPosterior
+from gpx.kernels import calls
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import devices, staging
@@ -22,10 +23,12 @@ _REFRESH_AFTER = (6, 12, 24)  # iterations between searches for neighbours
 _SETTLED = 0.25  # spread of the change in log lengthscales that leaves neighbours much the same
 
 
-def _conditionals(params: Params, x: np.ndarray, y: np.ndarray, count: int, k: int) -> Conditionals:
+def _conditionals(
+    kernel: Kernel, params: Params, x: np.ndarray, y: np.ndarray, count: int, k: int
+) -> Conditionals:
     """The last `count` rows, each with k earlier neighbours."""
     first = len(x) - count
-    found = neighbours.nearest_earlier(inference.in_lengthscales(params, x), first, k)
+    found = neighbours.nearest_earlier(calls.coordinates(kernel, params, x), first, k)
     own = np.arange(first, len(x))[:, None]
     rows = np.c_[np.where(found < 0, own, found), own]
     mask = np.c_[found >= 0, own >= 0]
@@ -40,7 +43,11 @@ def _maximise(
     kernel: staging.Static, params: Params, groups: Conditionals, limits: Limits
 ) -> Learned:
     return maximise_within(
-        lambda p: inference.log_likelihood(p, groups, kernel.value), params, len(groups.y), limits
+        lambda p: inference.log_likelihood(p, groups, kernel.value),
+        params,
+        len(groups.y),
+        limits,
+        kernel.value,
     )
 
 
@@ -59,7 +66,7 @@ def learn_from_neighbours(
     for allowance in (*_REFRESH_AFTER, limits.iterations):
         before = params = devices.fetch(params)
         if not settled:
-            groups = _conditionals(params, x, y, count, k)
+            groups = _conditionals(kernel, params, x, y, count, k)
         iterations = iterations_left if settled else min(allowance, iterations_left)
         now = Limits(iterations, limits.evaluations - evaluations, limits.tolerance)
         learned = devices.fetch(staging.run(_maximise, staging.Static(kernel), params, groups, now))
@@ -122,4 +129,5 @@ vecchia = Method(
     default_m=64,
     memory=lambda n, settings: 4.0 * settings.m**2,
     splits_cpu=True,
+    takes_y_std=True,
 )

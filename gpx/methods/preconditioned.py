@@ -13,13 +13,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from gpx import exact, kernels
+from gpx import exact
 from gpx.core import tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Params, Prediction
-from gpx.inference import vecchia
+from gpx.inference import conditionals
+from gpx.inference.conditionals import NeighbourPosterior
 from gpx.inference.posterior import Posterior
-from gpx.inference.vecchia import NeighbourPosterior
+from gpx.kernels import augmented, calls
 from gpx.methods import nearest, subset
 from gpx.methods.record import Settings, powers_of_two
 from gpx.runtime import devices, staging
@@ -44,16 +45,21 @@ def _precondition(factor: Float[Array, "m n"], diagonal: Array, residual: Array)
 
 
 def _preconditioner(product: Product, chosen: subset.Subset) -> Partial:
-    """The inverse of a low-rank approximation to K from the subset, plus a constant diagonal."""
+    """The inverse of a low-rank approximation to K from the subset, plus a diagonal."""
     params, kernel = product.params, product.kernel
     # Far less noise than the data's only keeps the subset's matrix positive.
     sharp = params._replace(log_noise_std=params.log_noise_std - 5)
-    v = dot(exact.train(sharp, *chosen, kernel).root, kernel(params, chosen.x, product.x))
-    prior = kernels.diagonal(kernel, params, product.x)
+    points = chosen.x.at[:, -1].set(0) if augmented.has_known_noise(kernel) else chosen.x
+    v = dot(exact.train(sharp, points, chosen.y, kernel).root, kernel(params, chosen.x, product.x))
+    prior = calls.diagonal(kernel, params, product.x)
     missed = jnp.maximum(jnp.mean(prior - jnp.sum(v**2, 0)), 0)
     # The last term keeps rounding in the low-rank part from outweighing the diagonal.
-    diagonal = kernels.noise_variance(params) + missed + 100 * jnp.finfo(v.dtype).eps * prior.sum()
-    inner_root = tiles.inverse_factor(jnp.eye(len(v), dtype=v.dtype) + dot(v, v.T) / diagonal)
+    diagonal = (
+        calls.row_noise(kernel, params, product.x)
+        + missed
+        + 100 * jnp.finfo(v.dtype).eps * prior.sum()
+    )
+    inner_root = tiles.inverse_factor(jnp.eye(len(v), dtype=v.dtype) + dot(v / diagonal, v.T))
     return Partial(_precondition, dot(inner_root, v) / diagonal, diagonal)
 
 
@@ -93,7 +99,7 @@ def _mean_and_bound(on_subset: Posterior, x: Array, weights: Array, x_test: Arra
 def _test(posterior: IterativePosterior, x_test: Any) -> Prediction:
     arguments = posterior.subset, posterior.neighbours.x, posterior.weights, x_test
     prediction = devices.fetch(staging.run(_mean_and_bound, *arguments))
-    nearby = vecchia.predict(posterior.neighbours, x_test)
+    nearby = conditionals.predict(posterior.neighbours, x_test)
     return prediction._replace(variance=np.minimum(prediction.variance, nearby.variance))
 
 

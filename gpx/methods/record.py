@@ -9,22 +9,19 @@ from typing import Any, NamedTuple
 import jax
 
 from gpx import kernels
+from gpx.core.checks import whole_number
 from gpx.core.types import Kernel, Params, Prediction
+from gpx.kernels import parsing
 from gpx.solvers.lbfgs import Stop
 
 CHOICES = {
     "selection": ("random", "fpc", "greedy"),
     "clustering": ("rpc", "fpc"),
     "hyperparameters": ("joint", "separate"),
+    "trend": ("constant", "linear"),
 }
-_EVERY_METHOD = ("kernel", "max_iterations")
+_EVERY_METHOD = ("kernel", "trend", "max_iterations")
 _NOT_WITH_A_BUDGET = ("fixed", "calibrate")  # a search learns and calibrates for itself
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
-    return int(value)
 
 
 @jax.tree_util.register_static
@@ -43,6 +40,7 @@ class Settings:
     hyperparameters: str = "joint"
     budget_s: float | None = None
     max_test_s_per_point: float | None = None
+    trend: str = "constant"
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -50,7 +48,8 @@ class Settings:
 
         keep("m", whole_number("m", self.m, 1))
         keep("max_iterations", whole_number("max_iterations", self.max_iterations, 0))
-        keep("kernel", kernels.resolve(self.kernel))
+        keep("kernel", parsing.resolve(self.kernel))
+        keep("trend", self.trend or "constant")
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(
@@ -100,6 +99,9 @@ class Method(NamedTuple):
     spreads: bool = True  # whether it runs on several devices; if not, each host runs it whole
 
     splits_cpu: bool = False  # whether a device for each core beats XLA's own threads
+
+    # Whether x may have a last column of known noise variances, for settings.kernel to read.
+    takes_y_std: bool = False
 
     def reads(self, option: str) -> bool:
         if option in _NOT_WITH_A_BUDGET:

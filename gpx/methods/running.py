@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.core.types import Params
+from gpx.kernels import augmented
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import Learned, Method, Settings
@@ -92,7 +93,9 @@ def fit(
     if settings.calibrate:
         began = staging.now()
         prediction = devices.fetch(staging.run(method.test, posterior, x_held))
-        factors = calibration.calibrate(prediction, y_held)
+        known = x_held[:, -1] if augmented.has_known_noise(settings.kernel) else 0
+        noise = prediction.noise_variance + known
+        factors = calibration.calibrate(prediction._replace(noise_variance=noise), y_held)
         train_s += staging.now() - began
     seconds = {"select_s": select_s, "learn_s": learn_s, "train_s": train_s}
     seconds["compile_s"] = staging.compile_seconds() - compiled_before

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from gpx import exact
 from gpx.core.types import Params
 from gpx.inference.posterior import Posterior
+from gpx.kernels import augmented
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import compiler, staging
@@ -27,7 +28,7 @@ def select_subset(
     if m == len(x):
         return Subset(x, y)
     if settings.selection == "fpc":
-        rows = picking.farthest_points(key, x, m)
+        rows = picking.farthest_points(key, augmented.inputs(settings.kernel, x), m)
     elif settings.selection == "greedy":
         rows = picking.greedy_variance(key, settings.kernel, params, x, m)
     else:
@@ -43,7 +44,7 @@ def learn_within(params: Params, chosen: Subset, kernel: staging.Static, limits:
     def likelihood(params: Params) -> Array:
         return exact.log_marginal_likelihood(params, *chosen, kernel.value)
 
-    return maximise_within(likelihood, params, len(chosen.y), limits)
+    return maximise_within(likelihood, params, len(chosen.y), limits, kernel.value)
 
 
 @_on_the_subset
@@ -73,5 +74,6 @@ sod = Method(
     options=("selection",),
     memory=memory,
     spreads=False,
+    takes_y_std=True,
 )
 full = sod._replace(name="full", sizes=(), options=())

@@ -1,11 +1,25 @@
 """Turning what users pass (lists, integers, DataFrames) into checked float64 arrays."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
+
+from gpx.core import checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """Numbers that have already been read from a table, with its column names."""
+
+    values: Float[np.ndarray, "n D"]
+    columns: tuple[str, ...]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self.values
 
 
 def column_names(table: Any) -> tuple[str, ...] | None:
@@ -71,6 +85,19 @@ def targets(y: Any, rows: int, name: str = "y") -> Float[np.ndarray, " n"]:
         )
     _require_finite(name, array)
     return array
+
+
+def known_stds(y_std: Any, rows: int, name: str = "y_std") -> Float[np.ndarray, " n"] | None:
+    """Each row's known noise std, from that many values or from one for all."""
+    if y_std is None:
+        return None
+    array = _numbers(name, y_std)
+    if array.shape not in ((), (rows,), (rows, 1)):
+        raise ValueError(
+            f"{name} must have one value for each of the {rows} rows, but has shape {array.shape}."
+        )
+    checks.known_noise(array, name)
+    return np.broadcast_to(array.ravel(), rows)
 
 
 def queries(x_test: Any, width: int, names: Sequence[str] | None) -> Float[np.ndarray, "t D"]:

@@ -9,11 +9,13 @@ import numpy as np
 
 from gpx import methods
 from gpx.core import jitter
+from gpx.core.checks import whole_number
 from gpx.core.types import Params
+from gpx.kernels import calls
+from gpx.kernels.augmented import Augmented
 from gpx.methods import Method, Settings, learning, running
 from gpx.methods.automatic import phases
-from gpx.methods.record import whole_number
-from gpx.models import arrays, memory
+from gpx.models import arrays, memory, starts
 from gpx.models.model import Model
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices as meshes
@@ -53,30 +55,14 @@ def settings_for(method: Method, m: int | None, n: int, options: dict[str, Any])
     return running.clipped(settings, n) if method.sizes else dataclasses.replace(settings, m=n)
 
 
-def _checked_start(params: Params, settings: Settings, width: int) -> Params:
-    if not isinstance(params, Params):
-        raise ValueError(f"params must be a gpx.Params, but is a {type(params).__name__}.")
-    if not all(np.isfinite(field).all() for field in params):
-        raise ValueError(
-            "params has a non-finite value. Its fields are logarithms of positive numbers."
-        )
-    if np.ndim(params.log_signal_std) or np.ndim(params.log_noise_std):
-        raise ValueError("params.log_signal_std and params.log_noise_std must be scalars.")
-    if hasattr(settings.kernel, "check"):
-        if np.shape(params.log_lengthscale) == (1,) and (
-            width > 1 or getattr(settings.kernel, "isotropic", False)
-        ):
-            params = params._replace(log_lengthscale=np.ravel(params.log_lengthscale)[0])
-        settings.kernel.check(params, width)
-    return params
-
-
 def _jitter_used(posterior: Any) -> float:
     parts = jax.tree.leaves(posterior, is_leaf=lambda node: hasattr(node, "jitter"))
     return max((float(part.jitter) for part in parts if hasattr(part, "jitter")), default=0.0)
 
 
-def _remarks(fitted: running.Fitted, jitter_used: float, dtype: str) -> list[str]:
+def _remarks(
+    fitted: running.Fitted, jitter_used: float, dtype: str, noise_is_given: bool
+) -> list[str]:
     remarks = [_NOT_CONVERGED[fitted.stop_reason]] if fitted.stop_reason in _NOT_CONVERGED else []
     if jitter_used > 1.5 * jitter.smallest(dtype):  # inducing methods always have the smallest
         remarks.append(
@@ -84,7 +70,7 @@ def _remarks(fitted: running.Fitted, jitter_used: float, dtype: str) -> list[str
             "kernel matrix."
         )
     at_floor = np.any(fitted.params.log_noise_std <= learning.log_noise_floor(dtype) + 1e-3)
-    if at_floor and fitted.stop_reason != "fixed":
+    if at_floor and not noise_is_given:
         remarks.append(
             "The noise is at its floor. The targets may be noise-free, or rows may be repeated."
         )
@@ -101,6 +87,7 @@ def fit(
     params: Params | None = None,
     dtype: Any = "float64",
     devices: Any = None,
+    y_std: Any = None,
     **options: Any,
 ) -> Model:
     """Fits a Gaussian process to inputs x, of shape (n, D) or (n,), and targets y.
@@ -114,7 +101,8 @@ def fit(
       dtype: "float64", or "float32" for accelerators.
       devices: "all", a count or a list of JAX devices to spread the rows over. See
         docs/scaling.md.
-      **options: kernel, max_iterations, fixed, calibrate, selection, optimise_inducing,
+      y_std: each row's known noise std, in y's units. Its variance adds to the learned one.
+      **options: kernel, trend, max_iterations, fixed, calibrate, selection, optimise_inducing,
         clustering, hyperparameters, budget_s and max_test_s_per_point. See docs/methods.md.
 
     >>> import numpy as np, gpx
@@ -135,9 +123,17 @@ def fit(
     x = arrays.inputs(x)
     y = arrays.targets(y, len(x))
     n, width = x.shape
+    y_std = arrays.known_stds(y_std, n)
     if n == 0:
         raise ValueError("x has no rows. Fitting needs at least one.")
     settings = settings_for(method, m, n, options)
+    kernel = calls.bound(settings.kernel, feature_names, width)
+    settings = dataclasses.replace(settings, kernel=kernel)
+    if y_std is not None and not method.takes_y_std:
+        raise ValueError(
+            f"Method {method.name} does not take y_std. If its phases leave the covariance to "
+            "gpx's functions and settings.kernel, give it takes_y_std=True."
+        )
     if settings.fixed and params is None:
         raise ValueError("fixed=True needs the values to keep. Pass them as params.")
     mesh = meshes.mesh_of(devices, method.splits_cpu)
@@ -151,17 +147,15 @@ def fit(
         remarks.append(f"m = {m} is more than the {n} training rows, so m = {n} is used.")
         warnings.warn(remarks[0], stacklevel=2)
 
-    if params is None:
-        start = learning.default_start(settings.kernel, width)
-    else:
-        start = _checked_start(params, settings, width)
-    scaling = Scaling.of(x, y, isotropic=np.ndim(start.log_lengthscale) == 0)
-    if params is not None:
-        start = scaling.standard_params(start)
-    start = jax.tree.map(lambda field: np.asarray(field, dtype), start)
+    params = None if params is None else starts.checked(params, kernel, width)
+    trend = settings.trend == "linear"
+    scaling = Scaling.of(x, y, y_std, kernel, starts.is_isotropic(params, kernel), trend)
+    start = jax.tree.map(lambda a: np.asarray(a, dtype), starts.standard(params, kernel, scaling))
+    whole = Augmented(kernel, trend, y_std is not None) if trend or y_std is not None else kernel
+    data = scaling.inputs(x, dtype, y_std), scaling.targets(x, y, dtype)
     with jax.enable_x64(dtype == "float64"), meshes.using(mesh):
         fitted = running.fit(
-            method, settings, seed, start, scaling.inputs(x, dtype), scaling.targets(y, dtype)
+            method, dataclasses.replace(settings, kernel=whole), seed, start, *data
         )
     if fitted.stop_reason == "not_finite" or meshes.any_nan(fitted.posterior):
         raise ValueError(
@@ -170,10 +164,11 @@ def fit(
             "that params is in the units of the data."
         )
     jitter_used = _jitter_used(fitted.posterior)
+    noise_is_given = settings.fixed or y_std is not None or calls.holds_noise(kernel)
     return Model(
         method=method,
         settings=settings,
-        params=scaling.user_params(fitted.params),
+        params=starts.reported(fitted.params, kernel, scaling),
         feature_names=feature_names,
         target_name=target_name if isinstance(target_name, str) else None,
         n_train=n,
@@ -182,7 +177,7 @@ def fit(
         stop_reason=fitted.stop_reason,
         jitter=jitter_used,
         seconds=fitted.seconds,
-        warnings=(*remarks, *_remarks(fitted, jitter_used, dtype)),
+        warnings=(*remarks, *_remarks(fitted, jitter_used, dtype, noise_is_given)),
         _posterior=fitted.posterior,
         _scaling=scaling,
         _calibration=fitted.calibration,

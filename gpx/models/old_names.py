@@ -11,10 +11,11 @@ from typing import Any
 
 # A module that is gone -> the modules that now hold its names.
 _MOVED = {
-    "gpx.core.kernels": ("gpx.kernels",),
+    "gpx.core.kernels": ("gpx.kernels.stationary",),
     "gpx.inference.exact": ("gpx.exact",),
     "gpx.inference.fitc": ("gpx.fitc",),
     "gpx.inference.local": ("gpx.local",),
+    "gpx.inference.vecchia": ("gpx.inference.conditionals",),
     "gpx.inference.vfe": ("gpx.vfe",),
     "gpx.methods.automatic": ("gpx.methods.automatic.phases",),
     "gpx.methods.iterative": ("gpx.methods.preconditioned",),

@@ -20,11 +20,11 @@ def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Predict
         standard = model._scaling.inputs(x, model.dtype)
         prediction, seconds = staging.timed(model.method.test, model._posterior, standard)
         prediction = devices.fetch(prediction)
-    prediction = model._calibration.apply(model._scaling.user_prediction(prediction))
-    if prediction.mean.shape != (len(x),) or prediction.variance.shape != (len(x),):
+    if np.shape(prediction.mean) != (len(x),) or np.shape(prediction.variance) != (len(x),):
         raise ValueError(
             f"Method {model.method.name} must predict a mean and a variance of shape ({len(x)},)."
         )
+    prediction = model._calibration.apply(model._scaling.user_prediction(prediction, x))
     if not all(np.isfinite(part).all() for part in prediction):
         raise ValueError(
             "The prediction is not finite. Check that x_test is in the units of the training "

@@ -1,19 +1,22 @@
 """gpx.save and gpx.load. A model file is an .npz of plain arrays and one JSON description."""
 
 import dataclasses
+import io
 import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import IO, Any
 
 import jax
 import numpy as np
 
-from gpx import files, kernels, methods
+from gpx import files, methods
 from gpx.core.types import Kernel, Params
+from gpx.inference.conditionals import NeighbourPosterior
 from gpx.inference.posterior import Posterior
-from gpx.inference.vecchia import NeighbourPosterior
+from gpx.kernels import calls, parsing
+from gpx.kernels.augmented import Augmented
 from gpx.local import Clusters, LocalPosterior
 from gpx.methods import Method, Settings
 from gpx.methods.automatic.phases import Choice
@@ -21,13 +24,14 @@ from gpx.methods.automatic.trials import Trial
 from gpx.methods.calibration import Calibration
 from gpx.methods.preconditioned import IterativePosterior
 from gpx.methods.subset import Subset
+from gpx.models import migrations
 from gpx.models.model import Model, restored
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices
 from gpx.selection.picking import Centres
 from gpx.selection.rpc import Tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The only types that a file can name. These names and the types' fields are the format.
 _TYPES: dict[str, Any] = {
@@ -46,6 +50,7 @@ _TYPES: dict[str, Any] = {
     "iterative_posterior": IterativePosterior,
     "choice": Choice,
     "trial": Trial,
+    "augmented": Augmented,
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 
@@ -54,54 +59,69 @@ class _NeedsCode(ValueError):
     """The file is sound, but refers to a kernel or method of the user's."""
 
 
-def _encode(node: Any, arrays: dict[str, Any], kernel: Kernel) -> Any:
-    def each(values: Any) -> Any:
-        return [_encode(value, arrays, kernel) for value in values]
+class _Writer:
+    """Turns a model into a JSON tree and its arrays.
 
-    if node is None or isinstance(node, str | bool | int | float):
-        return node
-    if hasattr(node, "__array__"):
-        arrays[name := f"array_{len(arrays)}"] = np.asarray(node)
-        return {"array": name}
-    if isinstance(node, Method):
-        return {"method": node.name, "built_in": methods.is_built_in(node)}
-    if node is kernel or isinstance(node, kernels.Stationary):
-        return {"kernel": kernels.name_of(node)}
-    if type(node) in _NAMES:
-        fields = getattr(node, "_fields", None) or [
-            field.name for field in dataclasses.fields(node)
-        ]
-        values = each(getattr(node, field) for field in fields)
-        return {"type": _NAMES[type(node)], "fields": dict(zip(fields, values, strict=True))}
-    if type(node) in (tuple, list):
-        return {type(node).__name__: each(node)}
-    if type(node) is dict and all(isinstance(key, str) for key in node):
-        return {"dict": dict(zip(node, each(node.values()), strict=True))}
-    raise ValueError(
-        f"A posterior that holds a {type(node).__name__} cannot be saved. Build it from arrays, "
-        "tuples, lists, dicts and gpx's own posteriors."
-    )
+    For a pickle, whatever a file cannot hold is put in `objects`, and pickled beside the file.
+    """
+
+    def __init__(self, kernel: Kernel, objects: list[Any] | None = None) -> None:
+        self.kernel, self.objects, self.arrays = kernel, objects, dict[str, Any]()
+
+    def each(self, values: Any) -> list[Any]:
+        return list(map(self.encode, values))
+
+    def encode(self, node: Any) -> Any:
+        if node is None or isinstance(node, str | bool | int | float):
+            return node
+        plain = isinstance(node, np.ndarray | np.generic | jax.Array) and node.dtype != object
+        if plain or (hasattr(node, "__array__") and self.objects is None):
+            self.arrays[name := f"array_{len(self.arrays)}"] = np.asarray(node)
+            return {"array": name}
+        if isinstance(node, Method) and (methods.is_built_in(node) or self.objects is None):
+            return {"method": node.name, "built_in": methods.is_built_in(node)}
+        if parsing.is_data(node):
+            return {"expression": node.text()}
+        if type(node) in _NAMES:
+            fields = getattr(node, "_fields", None) or [f.name for f in dataclasses.fields(node)]
+            values = self.each(getattr(node, field) for field in fields)
+            return {"type": _NAMES[type(node)], "fields": dict(zip(fields, values, strict=True))}
+        if type(node) in (tuple, list):
+            return {type(node).__name__: self.each(node)}
+        if type(node) is dict and all(isinstance(key, str) for key in node):
+            return {"dict": dict(zip(node, self.each(node.values()), strict=True))}
+        if self.objects is not None:
+            self.objects.append(node)
+            return {"object": len(self.objects) - 1}
+        if node is self.kernel or (callable(node) and node == self.kernel):
+            return {"kernel": calls.name_of(node)}
+        raise ValueError(
+            f"A posterior that holds a {type(node).__name__} cannot be saved. Build it from "
+            "arrays, tuples, lists, dicts and gpx's own posteriors."
+        )
 
 
-def _decode(node: Any, arrays: Any, kernel: Kernel | None, method: Method | None) -> Any:
+def _decode(node: Any, arrays: Any, given: dict[str, Any]) -> Any:
     def inner(value: Any) -> Any:
-        return _decode(value, arrays, kernel, method)
+        return _decode(value, arrays, given)
 
     match node:
         case {"array": name}:
             return arrays[name]
+        case {"object": place}:
+            return given["objects"][place]
         case {"method": name, "built_in": True}:
             return methods.BY_NAME[name]
-        case {"kernel": name} if name in kernels.BY_NAME:
-            return kernels.BY_NAME[name]
+        case {"expression": text}:
+            return parsing.parse(text)
         case {"method": name} | {"kernel": name}:
-            kind, given = ("method", method) if "method" in node else ("kernel", kernel)
-            if given is None:
+            kind = "method" if "method" in node else "kernel"
+            if given[kind] is None:
                 raise _NeedsCode(
                     f"The model uses your own {kind} {name}, and files hold no code. Pass it "
                     f"again: gpx.load(path, {kind}=...) or --{kind}=FILE.py:NAME."
                 )
-            return given
+            return given[kind]
         case {"type": name, "fields": fields}:
             return _TYPES[name](**{field: inner(value) for field, value in fields.items()})
         case {"tuple": values}:
@@ -113,18 +133,58 @@ def _decode(node: Any, arrays: Any, kernel: Kernel | None, method: Method | None
     return node
 
 
+def _contents(model: Model, objects: list[Any] | None = None) -> dict[str, Any]:
+    writer = _Writer(model.settings.kernel, objects)
+    gathered = dataclasses.replace(model, _posterior=devices.fetch(model._posterior), _devices=None)
+    description = json.dumps(writer.encode(gathered))
+    return {"format_version": FORMAT_VERSION, "description": description, **writer.arrays}
+
+
+def _read(file: IO[bytes], source: Any, **given: Any) -> Model:
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            version = int(arrays["format_version"])
+            if version <= FORMAT_VERSION:
+                tree = migrations.upgraded(json.loads(arrays["description"].item()), version)
+                if given.get("kernel") is not None:
+                    layout = (tree["fields"][name] for name in ("feature_names", "_scaling"))
+                    names, scaling = (_decode(node, arrays, given) for node in layout)
+                    given["kernel"] = calls.bound(given["kernel"], names, len(scaling.x_mean))
+                return restored(vars(_decode(tree, arrays, given)))
+    except _NeedsCode:
+        raise
+    except (
+        AttributeError,
+        EOFError,
+        KeyError,
+        OSError,
+        RuntimeError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise ValueError(
+            f"{source} is damaged or is not a gpx model ({type(error).__name__}: {error}). "
+            "Copy it again, or refit."
+        ) from error
+    raise ValueError(
+        f"{source} has format version {version}, which is newer than the {FORMAT_VERSION} that "
+        "this gpx reads. Upgrade gpx."
+    )
+
+
 def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Writes the model. If that is interrupted, any earlier file at `path` is left as it was."""
     if not isinstance(model, Model):
         raise ValueError(
             f"Call gpx.save(model, path); the first argument is a {type(model).__name__}."
         )
-    arrays: dict[str, Any] = {}
-    gathered = dataclasses.replace(model, _posterior=devices.fetch(model._posterior), _devices=None)
-    description = json.dumps(_encode(gathered, arrays, model.settings.kernel))
+    contents = _contents(model)
     if jax.process_index() == 0:
         with files.replacing(path) as file:
-            np.savez(file, format_version=FORMAT_VERSION, description=description, **arrays)
+            np.savez(file, **contents)
 
 
 def load(
@@ -132,33 +192,16 @@ def load(
 ) -> Model:
     """Reads a model. One fitted with your own kernel or method needs that passed again."""
     with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                version = int(arrays["format_version"])
-                if version <= FORMAT_VERSION:
-                    model = _decode(
-                        json.loads(arrays["description"].item()), arrays, kernel, method
-                    )
-                    return restored(vars(model))
-        except _NeedsCode:
-            raise
-        except (
-            AttributeError,
-            EOFError,
-            KeyError,
-            OSError,
-            RuntimeError,
-            SyntaxError,
-            TypeError,
-            ValueError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
-            raise ValueError(
-                f"{path} is damaged or is not a gpx model ({type(error).__name__}: {error}). "
-                "Copy it again, or refit."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "
-        "this gpx reads. Upgrade gpx."
-    )
+        return _read(file, path, kernel=kernel, method=method)
+
+
+def pickled(model: Model) -> tuple[bytes, list[Any]]:
+    """A model file, and the user's own objects that it refers to."""
+    file, objects = io.BytesIO(), list[Any]()
+    np.savez(file, **_contents(model, objects))
+    return file.getvalue(), objects
+
+
+def unpickled(content: bytes, objects: list[Any]) -> Model:
+    """Pickles call this by name, so it must stay here."""
+    return _read(io.BytesIO(content), "The pickle", objects=objects)

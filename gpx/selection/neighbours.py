@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from gpx import kernels
+from gpx.kernels.distances import squared_distances
 from gpx.runtime import blocks, devices, staging, tuning
 
 _SPARE = 8  # extra candidates, so that float32 rounding cannot change who the neighbours are
@@ -35,7 +35,7 @@ def query_work(sample: Float[np.ndarray, "s D"], n: int) -> float:
 
 def _candidates(count: staging.Static, points: Array, queries: Array) -> Int[Array, "t count"]:
     def block(queries: Array) -> Array:
-        closeness = -kernels.squared_distances(queries, points)
+        closeness = -squared_distances(queries, points)
         return jax.lax.top_k(closeness.astype(jnp.float32), count.value)[1]
 
     return blocks.map_blocks(block, queries, tuning.batch_size(len(points) // 8 + 1))

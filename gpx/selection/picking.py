@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from gpx import kernels
 from gpx.core import jitter
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
+from gpx.kernels import calls
+from gpx.kernels.distances import squared_distances
 from gpx.runtime import blocks, tuning
 
 
@@ -43,16 +44,16 @@ def farthest_points(key: PRNGKeyArray, x: Float[Array, "n D"], m: int) -> Int[Ar
 
 
 class Centres(NamedTuple):
-    """Routes a row to its nearest centre, and gives that centre's label."""
+    """Gives a row the label of its nearest centre, ignoring any further columns."""
 
     points: Float[Array, "k D"]
     labels: Int[Array, " k"]
 
     def assign(self, x: Float[Array, "t D"]) -> Int[Array, " t"]:
-        origin = jnp.mean(self.points, 0)
+        origin, x = jnp.mean(self.points, 0), x[:, : self.points.shape[1]]
 
         def nearest(block: Array) -> Array:
-            return jnp.argmin(kernels.squared_distances(block - origin, self.points - origin), 1)
+            return jnp.argmin(squared_distances(block - origin, self.points - origin), 1)
 
         return self.labels[blocks.map_blocks(nearest, x, tuning.block_rows(len(self.points)))]
 
@@ -61,7 +62,7 @@ def greedy_variance(
     key: PRNGKeyArray, kernel: Kernel, params: Params, x: Float[Array, "n D"], m: int
 ) -> Int[Array, " m"]:
     """Pivoted Cholesky: each row has the most variance given the earlier ones. O(m^2 n)."""
-    prior = kernels.diagonal(kernel, params, x)
+    prior = calls.diagonal(kernel, params, x)
     floor = jitter.smallest(x.dtype) * prior
 
     def add(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:

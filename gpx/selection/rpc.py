@@ -25,9 +25,9 @@ class Tree(NamedTuple):
     thresholds: Float[Array, " clusters"]
 
     def assign(self, x: Float[Array, "t D"]) -> Int[Array, " t"]:
-        """The cluster that each row reaches by descending the splits."""
+        """The cluster that each row descends to, ignoring any further columns."""
         count = len(self.thresholds)
-        centred = lax.stop_gradient(x) - self.origin
+        centred = lax.stop_gradient(x[:, : len(self.origin)]) - self.origin
 
         def descend(_: Array, node: Array) -> Array:
             return 2 * node + (jnp.sum(centred * self.directions[node], 1) > self.thresholds[node])

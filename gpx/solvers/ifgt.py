@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
-from gpx.kernels import se_ard, se_iso
+from gpx.kernels import calls, se_ard, se_iso
 from gpx.runtime import tuning
 from gpx.solvers import ifgt_plan
 from gpx.solvers.ifgt_plan import Plan
@@ -166,12 +166,19 @@ def _transform(direct: Product, scaled: np.ndarray, plan: Plan) -> GaussTransfor
     )
 
 
-def ifgt_product(params: Params, x: Float[ArrayLike, "n D"], error: float = 1e-6) -> Product:
+def ifgt_product(
+    params: Params, x: Float[ArrayLike, "n D"], error: float = 1e-6, kernel: Kernel = se_ard
+) -> Product:
     """The SE product, with each entry within error * signal variance * sum(|v|) of the exact one.
 
     Raises SeriesTooLargeError, with the estimate, where the series is not worth computing.
     """
-    direct = blocked_product(params, x)
+    if kernel not in (se_ard, se_iso):
+        raise ValueError(
+            "The IFGT is a series for se_ard and se_iso alone, so use blocked_product or "
+            f"auto_product for {calls.name_of(kernel)}."
+        )
+    direct = blocked_product(params, x, kernel)
     scaled, plan = _planned(direct, error)
     if objection := _objection(direct, plan, error):
         raise objection
@@ -179,11 +186,15 @@ def ifgt_product(params: Params, x: Float[ArrayLike, "n D"], error: float = 1e-6
 
 
 def auto_product(
-    params: Params, x: Float[ArrayLike, "n D"], error: float = 1e-6, kernel: Kernel = se_ard
+    params: Params,
+    x: Float[ArrayLike, "n D"],
+    error: float = 1e-6,
+    kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Product:
     """The IFGT where its estimated cost is lower, and otherwise the direct blocked product."""
-    direct = blocked_product(params, x, kernel)
-    if kernel not in (se_ard, se_iso):
+    direct = blocked_product(params, x, kernel, y_std)
+    if direct.kernel not in (se_ard, se_iso):
         return direct
     scaled, plan = _planned(direct, error)
     cheaper = plan.cost < ifgt_plan.direct_cost(*scaled.shape) and not _objection(

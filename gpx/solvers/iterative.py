@@ -13,7 +13,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx import kernels
 from gpx.core import jitter
 from gpx.core.linalg import dot
 from gpx.core.types import Scalar
@@ -60,9 +59,7 @@ def _from_zero(y: Array) -> _State:
 
 
 def _from_alpha(product: Product, y: Array, alpha: Array) -> _State:
-    return _fresh(
-        y, alpha, y - product.times(alpha) - kernels.noise_variance(product.params) * alpha
-    )
+    return _fresh(y, alpha, y - product.times(alpha) - product.noise() * alpha)
 
 
 def _vector(name: str, values: Any, product: Product) -> Any:
@@ -126,7 +123,7 @@ def _cg_step(product: Product, preconditioner: Partial | None, y: Array, state: 
     direction = (
         improved + jnp.where(state.alignment > 0, alignment / state.alignment, 0) * state.direction
     )
-    image = product.times(direction) + kernels.noise_variance(product.params) * direction
+    image = product.times(direction) + product.noise() * direction
     length = alignment / dot(direction, image)
     moved = _fresh(y, state.alpha + length * direction, state.residual - length * image)
     return moved._replace(direction=direction, alignment=alignment)
@@ -184,7 +181,7 @@ def _sweep(
         residual = (
             (residual - product.columns_times(rows, change))
             .at[rows]
-            .add(-kernels.noise_variance(product.params) * change)
+            .add(-product.noise()[rows] * change)
         )
         return (alpha.at[rows].add(change), residual), None
 

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gpx import kernels
 from gpx.core import checks
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
-from gpx.kernels import se_ard
+from gpx.kernels import augmented, calls, se_ard
 from gpx.runtime import blocks, tuning
 
 
@@ -27,7 +26,7 @@ def cross_product(
 
     def for_targets(targets: Array) -> Array:
         def tile(sources: tuple[Array, Array], real: Array) -> tuple[Array, tuple]:
-            between = kernels.matrix(kernel, params, sources[0], targets)
+            between = calls.matrix(kernel, params, sources[0], targets)
             return dot(jnp.where(real, sources[1], 0), between), ()
 
         return blocks.stream(tile, (x, v), columns)[0]
@@ -50,6 +49,10 @@ class Product:
                 f"The vector must have shape ({len(self.x)},), but has shape {jnp.shape(v)}."
             )
         return _times(self, jnp.asarray(v, self.x.dtype))
+
+    def noise(self) -> Float[Array, " n"]:
+        """The variances that the solvers add to K's diagonal."""
+        return jnp.broadcast_to(calls.row_noise(self.kernel, self.params, self.x), len(self.x))
 
     def times(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
         return cross_product(self.kernel, self.params, self.x, self.x, v)
@@ -79,15 +82,26 @@ class StoredProduct(Product):
         return blocks.stream(few, (columns, v), tuning.batch_size(len(self.x)))[0]
 
 
-def blocked_product(params: Params, x: Float[ArrayLike, "n D"], kernel: Kernel = se_ard) -> Product:
+def blocked_product(
+    params: Params,
+    x: Float[ArrayLike, "n D"],
+    kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
+) -> Product:
     """The exact product in O(n) memory, recomputing the kernel each time."""
     params, points = checks.inputs(params, kernel, x=x)
+    kernel, points = augmented.joined(kernel, points, y_std)
     return Product(params, points, kernel)
 
 
-def stored_product(params: Params, x: Float[ArrayLike, "n D"], kernel: Kernel = se_ard) -> Product:
+def stored_product(
+    params: Params,
+    x: Float[ArrayLike, "n D"],
+    kernel: Kernel = se_ard,
+    y_std: Float[ArrayLike, " n"] | None = None,
+) -> Product:
     """The exact product from a stored n x n matrix."""
-    return _store(blocked_product(params, x, kernel))
+    return _store(blocked_product(params, x, kernel, y_std))
 
 
 @jax.jit

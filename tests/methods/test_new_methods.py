@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gpx
-from gpx.inference import vecchia
+from gpx.inference import conditionals
 from gpx.methods import calibration, nearest
 from tests import dense
 from tests.dense import assert_close
@@ -16,9 +16,9 @@ FIXED = {"params": PARAMS, "fixed": True}
 
 def test_vecchia_with_all_earlier_points_is_the_exact_likelihood(x64):
     params, x, y, _ = dense.problem(30, 5)
-    groups = nearest._conditionals(params, x, y, 30, 29)
+    groups = nearest._conditionals(gpx.kernels.se_ard, params, x, y, 30, 29)
     actual = jax.jit(
-        jax.value_and_grad(lambda p: vecchia.log_likelihood(p, groups, gpx.kernels.se_ard))
+        jax.value_and_grad(lambda p: conditionals.log_likelihood(p, groups, gpx.kernels.se_ard))
     )(params)
     assert_close(actual, jax.jit(jax.value_and_grad(dense.exact))(params, x, y))
 

@@ -13,6 +13,7 @@ class Layout(NamedTuple):
     width: int
     features: tuple[int, ...]
     target: int
+    y_std: int | None = None
 
 
 def _named(table: Table, name: str) -> list[int]:
@@ -44,11 +45,23 @@ def find(table: Table, column: str, wanted_by: str) -> int:
 
 
 def choose(
-    table: Table, target: str | None, features: Sequence[str], ignore: Sequence[str]
+    table: Table,
+    target: str | None,
+    features: Sequence[str],
+    ignore: Sequence[str],
+    y_std: str | None = None,
 ) -> Layout:
     """The target is by default the last column not otherwise named; the inputs are the rest."""
     ignored = {find(table, column, "--ignore") for column in ignore}
     inputs = list(dict.fromkeys(find(table, column, "--features") for column in features))
+    noise = None if y_std is None else find(table, y_std, "--y_std")
+    if noise is not None:
+        if noise in inputs or (target is not None and noise == find(table, target, "--target")):
+            raise ValueError(
+                f"--y_std names {table.label(noise)}, which is also the target or in --features. "
+                "Name the column of noise stds."
+            )
+        ignored.add(noise)
     free = [i for i in range(len(table.names)) if i not in ignored and i not in inputs]
     if target is not None and "," in target and not _named(table, target):
         raise ValueError(f"--target names several columns ({target}). Fit one model for each.")
@@ -80,7 +93,7 @@ def choose(
             f"{table.source} has no input column beside the target. "
             f"Its columns are {_listing(table)}."
         )
-    return Layout(len(table.names), tuple(inputs), output)
+    return Layout(len(table.names), tuple(inputs), output, noise)
 
 
 def names_of(table: Table, columns: Sequence[int]) -> tuple[str, ...] | None:

@@ -178,4 +178,5 @@ auto = Method(
     sizes=(),
     options=("budget_s", "max_test_s_per_point"),
     spreads=False,
+    takes_y_std=True,
 )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.core.types import Kernel, Params
-from gpx.inference.vecchia import in_lengthscales
+from gpx.kernels import calls
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
 from gpx.methods.inducing import hybrid
@@ -100,7 +100,9 @@ class Trials:
         return self.deadline - staging.now() - reserve
 
     def _query_work(self, params: Params) -> float:
-        return neighbours.query_work(in_lengthscales(params, self.x[:256]), len(self.x))
+        return neighbours.query_work(
+            calls.coordinates(self.settings.kernel, params, self.x[:256]), len(self.x)
+        )
 
     def learn(self, learner: str, size: int, share: float) -> bool:
         """Relearns at a larger size from the last result, if `share` of the time left allows."""

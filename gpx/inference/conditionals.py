@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx import kernels
 from gpx.core import jitter, linalg, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.inference import dense, gradients, objective
+from gpx.kernels import calls
 from gpx.local import batch_size
 from gpx.runtime import blocks, devices, staging, tuning
 from gpx.selection.neighbours import Index
@@ -29,7 +29,7 @@ class Conditionals(NamedTuple):
 
 
 def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scalar:
-    """The sum of the groups' conditional log densities. It is differentiable in params only."""
+    """The sum of the groups' conditional log densities."""
 
     def value_and_gradient(amount: Scalar, params: Params, *groups: Array) -> tuple:
         def one(x: Array, y: Array, mask: Array) -> tuple[Any, Any]:
@@ -41,25 +41,15 @@ def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scal
             neighbours = dot(whitened.at[-1].set(0), root)
             weights = row[:, None] * (0.5 * (error**2 - 1) * row + error * neighbours)
             own = linalg.diagonal(weights)
-            between = gradients.contract(kernel, params, x, x, weights)[0]
-            return (
-                value,
-                gradients.add(
-                    between,
-                    gradients.contract_diagonal(kernel, params, x, amount * own, own.sum())[0],
-                ),
-            ), ()
+            between, by_rows, by_columns = calls.contract(kernel, params, x, x, weights)
+            along, by_x = gradients.contract_diagonal(kernel, params, x, amount * own, own)
+            by_data = by_rows + by_columns + by_x, -error * row
+            return (value, gradients.add(between, along)), by_data
 
-        (value, by_params), _ = blocks.stream_items(one, groups, batch_size(groups[0]))
-        return value, (by_params,)
+        (value, by_params), by_data = blocks.stream_items(one, groups, batch_size(groups[0]))
+        return value, (by_params, *by_data)
 
     return objective.evaluate(value_and_gradient, params, *groups)
-
-
-def in_lengthscales(params: Params, x: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
-    """Inputs in the metric of the kernel, where it has a lengthscale for each column."""
-    logs = np.asarray(params.log_lengthscale)
-    return x * np.exp(logs.min() - logs) if logs.shape == x.shape[1:] else x
 
 
 @jax.tree_util.register_dataclass
@@ -75,21 +65,22 @@ class NeighbourPosterior:
 
     @functools.cached_property
     def index(self) -> Index:
-        return Index(in_lengthscales(self.params, np.asarray(self.x)))
+        return Index(calls.coordinates(self.kernel, self.params, np.asarray(self.x)))
 
     @property
     def jitter(self) -> float:
         return jitter.smallest(self.x.dtype)
 
 
-def _condition(options: staging.Static, params: Params, x: Array, y: Array, x_test: Array) -> tuple:
+def condition(options: staging.Static, params: Params, x: Array, y: Array, x_test: Array) -> tuple:
+    """Each test point's mean and variance given its own rows x and y, and the jitter."""
     kernel = options.value
 
     def attempt(amount: Scalar, params: Params, *items: Array) -> tuple:
         def one(x: Array, y: Array, point: Array) -> tuple[Scalar, Scalar]:
-            sides = jnp.stack([kernels.matrix(kernel, params, x, point[None])[:, 0], y])
+            sides = jnp.stack([calls.matrix(kernel, params, x, point[None])[:, 0], y])
             products = tiles.quadratic_forms(dense.covariance(kernel, amount, params, x), sides)
-            return products[0, 1], kernels.diagonal(kernel, params, point[None])[0] - products[0, 0]
+            return products[0, 1], calls.diagonal(kernel, params, point[None])[0] - products[0, 0]
 
         return (blocks.map_items(one, items, batch_size(items[0])),)
 
@@ -108,9 +99,11 @@ def predict(posterior: NeighbourPosterior, x_test: Float[Any, "t D"]) -> Predict
     parts = []
     for start in range(0, len(x_test), size):
         points = x_test.take(np.arange(start, start + size), 0, mode="clip")  # one shape for all
-        rows = posterior.index.nearest(in_lengthscales(params, points), posterior.m)
+        rows = posterior.index.nearest(
+            calls.coordinates(posterior.kernel, params, points), posterior.m
+        )
         answer = staging.run(
-            _condition, staging.Static(posterior.kernel), params, x[rows], y[rows], points
+            condition, staging.Static(posterior.kernel), params, x[rows], y[rows], points
         )
         *moments, amount = devices.fetch(answer)
         if amount > 1.5 * posterior.jitter:

@@ -1,0 +1,102 @@
+"""Stationary kernels that first map their inputs into another space: periodic and flexible."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from gpx.core.linalg import dot
+from gpx.core.types import Params
+from gpx.kernels.expression import Expression, Slot, namespace
+from gpx.kernels.stationary import Stationary, matern12_ard, matern32_ard, se_ard
+from gpx.kernels.term import lengthscale_slots
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Embedded(Stationary):
+    """A subclass gives `metric_slots` and `embedding`. Only the cheap map is differentiated by JAX."""
+
+    def contract_metric(
+        self,
+        params: Params,
+        xa: Array,
+        xb: Array,
+        slopes: Float[Array, "a b"],
+        total: Float[Array, "a 1"],
+    ) -> tuple[Array, Array, Array]:
+        (a, b), pull_back = jax.vjp(self.embed_both, params, xa, xb)
+        by_a = total * a - dot(slopes, b)
+        by_b = slopes.sum(0)[:, None] * b - dot(a.T, slopes).T
+        by_params, by_xa, by_xb = pull_back((2 * by_a, 2 * by_b))
+        return by_params.log_lengthscale, by_xa, by_xb
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Periodic(Embedded):
+    """Each column is wound on a circle of radius 1 / lengthscale."""
+
+    def metric_slots(self, columns: Sequence[int]) -> list[Slot]:
+        lengthscales = [Slot("lengthscale", 0.0, None, column) for column in columns]
+        return lengthscales + [Slot("period", 0.0, "x", column) for column in columns]
+
+    def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
+        xp = namespace(params.log_lengthscale)
+        radius, frequency = xp.exp(-params.log_lengthscale).reshape(2, width)
+
+        def wound(x: Float[Any, "n D"]) -> Float[Any, "n 2D"]:
+            angle = 2 * math.pi * frequency * x
+            return xp.concatenate([radius * xp.cos(angle), radius * xp.sin(angle)], 1)
+
+        return wound
+
+
+def periodic(period: float | Sequence[float]) -> Expression:
+    """exp(-2 sum over columns of sin^2(pi difference / period) / lengthscale^2) (MacKay 1998).
+
+    `period` is where learning starts, in the user's units: one number, or one for each column.
+    """
+    return Periodic("periodic", se_ard.shape, se_ard.slope).start(period=period)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Mixed(Embedded):
+    """Inputs in lengthscales, times I + mixing. Mixing has a zero diagonal, which is not stored."""
+
+    def metric_slots(self, columns: Sequence[int]) -> list[Slot]:
+        entries = len(columns) * (len(columns) - 1)
+        return lengthscale_slots(columns) + [Slot("mixing", 0.0, is_log=False)] * entries
+
+    def metric(self, params: Params, width: int) -> Float[Any, "D D"]:
+        vector = params.log_lengthscale
+        xp = namespace(vector)
+        # Read row by row, a matrix has `width` entries between one of its diagonal and the next.
+        between = vector[width : width**2].reshape(width - 1, width)
+        flat = xp.pad(xp.pad(between, ((0, 0), (1, 0))).ravel(), (0, 1))
+        mixing = flat.reshape(width, width) + np.eye(width, dtype=vector.dtype)
+        return xp.exp(-vector[:width])[:, None] * mixing
+
+    def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
+        metric = self.metric(params, width)
+        return lambda x: x @ metric if namespace(x) is np else dot(x, metric)
+
+
+def _blend(*parts: Callable[[Array], Array]) -> Callable[..., Array]:
+    def blend(r2: Array, *weights: Array) -> Array:
+        rough = (weight * part(r2) for weight, part in zip(weights, parts[1:], strict=True))
+        return sum(rough, parts[0](r2)) / sum(weights, 1)
+
+    return blend
+
+
+_PARTS = (se_ard, matern32_ard, matern12_ard)
+flexible = Mixed(
+    "flexible",
+    _blend(*(part.shape for part in _PARTS)),
+    _blend(*(part.slope for part in _PARTS)),
+    extras=(("matern32_weight", 0.4), ("matern12_weight", 0.05)),
+    rough=True,
+)

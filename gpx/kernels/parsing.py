@@ -1,0 +1,133 @@
+"""Kernels from text, such as "linear + se_ard * periodic(7)". Nothing is evaluated as code."""
+
+import ast
+import copyreg
+import warnings
+from typing import Any
+
+from gpx.core.types import Kernel
+from gpx.kernels import algebra, embedded, stationary
+from gpx.kernels.dot_product import Linear, linear
+from gpx.kernels.expression import Expression
+from gpx.kernels.term import OwnTerm
+
+BY_NAME: dict[str, Expression] = {
+    kernel.name: kernel
+    for kernel in (
+        stationary.se_ard,
+        stationary.se_iso,
+        stationary.matern12_ard,
+        stationary.matern32_ard,
+        stationary.matern52_ard,
+        stationary.rational_quadratic,
+        linear,
+        embedded.flexible,
+    )
+}
+CATALOGUE = f"{', '.join(BY_NAME)}, periodic(PERIOD)"
+_LONGEST = 200_000  # characters
+_DEEPEST = 4 * algebra.MOST_TERMS
+_PREFIXES = ("k", "kernels", "gpx.kernels")
+
+
+def _shortened(text: str) -> str:
+    return repr(text if len(text) <= 80 else f"{text[:77]}...")
+
+
+def _value(node: ast.expr) -> Any:
+    """A number, text or list. A shell strips quotes, so a bare word is text."""
+    match node:
+        case ast.Name(id=word):
+            return word
+        case ast.Constant(value=int() | float() | str() as value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(value=int() | float() as value)):
+            return -value
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return list(map(_value, items))
+    raise SyntaxError("arguments must be numbers, names or lists")
+
+
+def _name(node: ast.expr) -> str | None:
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=prefix, attr=name) if ast.unparse(prefix) in _PREFIXES:
+            return name
+    return None
+
+
+def _kernel(node: ast.expr, depth: int = 0) -> Expression:
+    if depth > _DEEPEST:
+        raise RecursionError
+    match node:
+        case ast.BinOp(left, ast.Add() | ast.Mult() as symbol, right):
+            sides = _kernel(left, depth + 1), _kernel(right, depth + 1)
+            return algebra.combined("+" if isinstance(symbol, ast.Add) else "*", *sides)
+        case ast.Call(ast.Attribute(value=inner, attr="on" | "start" | "fix" as call)):
+            function = getattr(_kernel(inner, depth + 1), call)
+        case ast.Call(func=called) if _name(called) == "periodic":
+            function = embedded.periodic
+        case _ if (name := _name(node)) is None:
+            raise SyntaxError("use kernels, +, *, brackets, .on(...), .start(...) and .fix(...)")
+        case _ if name in BY_NAME:
+            return BY_NAME[name]
+        case _:
+            raise ValueError(f"Unknown kernel {name!r}. Use one of {CATALOGUE}, or a function.")
+    named = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
+    return function(*map(_value, node.args), **named)
+
+
+def parse(text: str) -> Expression:
+    try:
+        if len(text) > _LONGEST:
+            raise RecursionError
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SyntaxWarning)
+            tree = ast.parse(text.strip().replace("\n", " "), mode="eval")
+        return _kernel(tree.body)
+    except (RecursionError, MemoryError):
+        cause = "it is too long or too deeply nested"
+    except SyntaxError as error:
+        cause = error.msg
+    except TypeError as error:
+        cause = str(error)
+    raise ValueError(
+        f"Cannot read the kernel {_shortened(text)}: {cause}. An example is "
+        '"linear + se_ard * periodic(7).on([0])".'
+    )
+
+
+def resolve(kernel: Kernel | str) -> Kernel:
+    if kernel is embedded.periodic:
+        raise ValueError("periodic needs its starting period, as in periodic(7.0).")
+    if callable(kernel):
+        return kernel
+    if not isinstance(kernel, str):
+        raise ValueError(f"Unknown kernel {kernel!r}. Use one of {CATALOGUE}, or a function.")
+    return parse(kernel)
+
+
+def is_data(kernel: Kernel) -> bool:
+    """Whether its text says all there is to it."""
+    return isinstance(kernel, Expression) and not any(
+        isinstance(term, OwnTerm) for term in kernel.terms()
+    )
+
+
+def _reduced(kernel: Any) -> tuple:
+    """Pickles hold text, and so name no class that might move."""
+    if is_data(kernel):
+        return parse, (kernel.text(),)
+    return type(kernel), (kernel.parts,)
+
+
+for _kind in (
+    stationary.Stationary,
+    embedded.Periodic,
+    embedded.Mixed,
+    Linear,
+    algebra.Sum,
+    algebra.Product,
+):
+    copyreg.pickle(_kind, _reduced)

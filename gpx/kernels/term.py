@@ -1,0 +1,200 @@
+"""A single kernel, with the columns, starts and fixed values that the user chose for it."""
+
+import abc
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gpx.core.types import Params
+from gpx.kernels.expression import Expression, Names, Slot, namespace
+from gpx.runtime import devices
+
+
+def lengthscale_slots(columns: Sequence[int]) -> list[Slot]:
+    """The authors' start, but longer above 8 dimensions, where it would leave no gradient."""
+    default = 0.5 * math.log(max(len(columns) / 8, 1))
+    return [Slot("lengthscale", default, "x", column) for column in columns]
+
+
+def _listed_columns(columns: Any) -> tuple[int | str, ...]:
+    single = isinstance(columns, str) or not hasattr(columns, "__iter__")
+    listed = [columns] if single else list(columns)
+    valid = all(
+        isinstance(each, str | numbers.Integral) and not isinstance(each, bool) for each in listed
+    )
+    if not listed or not valid:
+        raise ValueError(f".on takes one or more column positions or names, but got {columns!r}.")
+    return tuple(str(each) if isinstance(each, str) else int(each) for each in listed)
+
+
+def _position(column: int | str, names: Names, width: int) -> int:
+    if isinstance(column, int):
+        if not -width <= column < width:
+            raise ValueError(
+                f"The kernel names column {column}, but there are {width} input columns, counted "
+                "from 0."
+            )
+        return column % width
+    if not names:
+        raise ValueError(
+            f"The kernel names the column {column!r}, but the inputs have no names. Fit on a "
+            "table with named columns, or give positions."
+        )
+    if column not in names:
+        raise ValueError(
+            f"The kernel names the column {column!r}, but the inputs are {', '.join(names)}."
+        )
+    return list(names).index(column)
+
+
+def _numbers_text(values: tuple[float, ...]) -> str:
+    return repr(values[0] if len(values) == 1 else list(values))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Term(Expression):
+    """A subclass gives `own_slots` and `between`, for its own columns alone."""
+
+    name: str
+    _: dataclasses.KW_ONLY
+    columns: tuple[int | str, ...] | None = None
+    starts: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    held: tuple[str, ...] = ()
+
+    @abc.abstractmethod
+    def own_slots(self, columns: Sequence[int]) -> list[Slot]: ...
+
+    @abc.abstractmethod
+    def between(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]: ...
+
+    def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
+        """The map from this term's columns to the space where it measures distance."""
+        logs = params.log_lengthscale
+        scale = namespace(logs).exp(-(logs[:width] if logs.ndim else logs))
+        return lambda x: x * scale
+
+    def embed(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
+        return self.embedding(params, x.shape[1])(x)
+
+    def on(self, columns: int | str | Sequence[int | str]) -> Self:
+        outer = _listed_columns(columns)
+        if self.columns is None:
+            return dataclasses.replace(self, columns=outer)
+
+        def within(column: int | str) -> int | str:
+            return column if isinstance(column, str) else outer[_position(column, None, len(outer))]
+
+        return dataclasses.replace(self, columns=tuple(map(within, self.columns)))
+
+    def _known(self, name: str) -> Slot:
+        slots = [Slot("std", 0), *self.own_slots([0, 1]), Slot("noise_std", 0)]
+        if name not in (by_name := {slot.name: slot for slot in slots}):
+            raise ValueError(
+                f"{self.name} has no hyperparameter {name!r}. It has {', '.join(by_name)}."
+            )
+        return by_name[name]
+
+    def start(self, **values: Any) -> Self:
+        starts = dict(self.starts)
+        for name, value in values.items():
+            least = 0 if self._known(name).is_log else -math.inf
+            array = np.asarray(value, object).ravel()
+            if not array.size or not all(
+                isinstance(each, numbers.Real) and least < float(each) < math.inf for each in array
+            ):
+                kind = "positive" if least == 0 else "finite"
+                raise ValueError(f"{name} must be one or more {kind} numbers, but is {value!r}.")
+            if name == "noise_std" and array.size > 1:
+                raise ValueError("noise_std is one number. Give each row's own noise as y_std.")
+            starts[name] = tuple(map(float, array))
+        return dataclasses.replace(self, starts=tuple(sorted(starts.items())))
+
+    def fix(self, *names: str, **values: Any) -> Self:
+        if not names and not values:
+            raise ValueError('.fix needs a name, as in .fix("period") or .fix(lengthscale=2).')
+        held = {*self.held, *(self._known(str(name)).name for name in (*names, *values))}
+        return dataclasses.replace(self.start(**values), held=tuple(sorted(held)))
+
+    def terms(self) -> Iterator["Term"]:
+        yield self
+
+    def text(self, names: Names = None, prefix: str = "") -> str:
+        starts = {name: _numbers_text(values) for name, values in self.starts}
+        text = prefix + self.name + (f"({starts.pop('period')})" if "period" in starts else "")
+        if self.columns is not None:
+            shown = [names[c] if names and isinstance(c, int) else c for c in self.columns]
+            text += f".on({shown})"
+        free = [f"{name}={value}" for name, value in starts.items() if name not in self.held]
+        held = [repr(name) for name in self.held if name not in starts]
+        held += [f"{name}={starts[name]}" for name in self.held if name in starts]
+        for call, arguments in (("start", free), ("fix", held)):
+            text += f".{call}({', '.join(arguments)})" if arguments else ""
+        return text
+
+    def positions(self, width: int, names: Names = None) -> tuple[int, ...]:
+        if self.columns is None:
+            return tuple(range(width))
+        positions = tuple(_position(column, names, width) for column in self.columns)
+        if len(set(positions)) < len(positions):
+            raise ValueError(f"{self.text()} names a column twice. List each once.")
+        return positions
+
+    def bound(self, names: Names, width: int) -> Self:
+        if self.columns is None:
+            return self
+        return dataclasses.replace(self, columns=self.positions(width, names))
+
+    def size(self, width: int) -> int:
+        return len(self.own_slots(self.positions(width)))
+
+    def slots(self, width: int) -> list[Slot]:
+        slots = [Slot("std", 0.0, "y"), *self.own_slots(self.positions(width))]
+        for name, values in self.starts:
+            places = [i for i, slot in enumerate(slots) if slot.name == name]
+            if name != "noise_std" and len(values) not in (1, len(places)):
+                raise ValueError(
+                    f"{self.text()} gives {len(values)} values of {name}, but needs one or "
+                    f"{len(places)}."
+                )
+            for i, value in zip(places, np.resize(values, len(places)), strict=True):
+                slots[i] = slots[i]._replace(given=math.log(value) if slots[i].is_log else value)
+        return [slot._replace(held=slot.name in self.held) for slot in slots]
+
+    def chosen(self, x: Float[Any, "n D"]) -> Float[Any, "n d"]:
+        if self.columns is None:
+            return x
+        # Slices, as JAX would compile a gather for a list of columns.
+        return namespace(x).concatenate([x[:, c : c + 1] for c in self.positions(x.shape[1])], 1)
+
+    def scattered(self, by_chosen: Float[Array, "n d"], x: Float[Array, "n D"]) -> Array:
+        """A gradient in the chosen columns, as one in all of them."""
+        return jax.vjp(self.chosen, x)[1](by_chosen)[0]
+
+    def matrix(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]:
+        return self.between(params, self.chosen(xa), self.chosen(xb))
+
+    def diagonal(self, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
+        return jax.vmap(lambda row: self.matrix(params, row[None], row[None])[0, 0])(x)
+
+    def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
+        return self.embed(params, self.chosen(x))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class OwnTerm(Term):
+    """A user's function inside a sum or product, with a lengthscale for each column."""
+
+    function: Any
+
+    def own_slots(self, columns: Sequence[int]) -> list[Slot]:
+        return lengthscale_slots(columns)
+
+    def between(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]:
+        return jnp.asarray(self.function(*devices.into_share((params, xa, xb))))
