@@ -128,7 +128,6 @@ def run(experiment: Callable[[], None]) -> None:
         if argv[1:]:
             raise app.UsageError(f"Unexpected argument {argv[1]!r}.")
         logging.set_verbosity(logging.WARNING)  # absl would show JAX's search for backends
-        process.use_compilation_cache()
         sys.exit(process.guarded(Path(argv[0]).name, experiment))
 
     app.run(main)

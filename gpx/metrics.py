@@ -1,6 +1,6 @@
-"""The paper's error measures (Rasmussen & Williams 2006, section 2.5).
+"""The paper's error measures (Rasmussen & Williams 2006, section 2.5), and two in y's own units.
 
-Both raise ValueError where they are undefined. Under a JAX transformation, where values cannot be
+All raise ValueError where they are undefined. Under a JAX transformation, where values cannot be
 inspected, they give NaN or inf there instead.
 
 >>> import gpx
@@ -8,6 +8,7 @@ inspected, they give NaN or inf there instead.
 0.25
 """
 
+import math
 from typing import Any
 
 import jax
@@ -17,7 +18,9 @@ from jaxtyping import ArrayLike, Float
 
 from gpx.core import checks
 
-__all__ = ["msll", "smse"]
+__all__ = ["crps", "msll", "rmse", "smse"]
+
+_NOT_POSITIVE = "observed_variance must be positive. Add the noise variance to the latent one."
 
 
 def _vectors(**named: Any) -> tuple[Any, list[Any]]:
@@ -70,8 +73,28 @@ def msll(
     if xp is np and spread == 0:
         raise ValueError("MSLL is undefined: the training targets are constant. Use the log loss.")
     if xp is np and variance.min() <= 0:
-        raise ValueError(
-            "observed_variance must be positive. Add the noise variance to the latent one."
-        )
+        raise ValueError(_NOT_POSITIVE)
     trivial = (y - xp.mean(train)) ** 2 / spread
     return 0.5 * xp.mean(xp.log(variance / spread) + (y - mu) ** 2 / variance - trivial)
+
+
+def rmse(y_test: Float[ArrayLike, " t"], mean: Float[ArrayLike, " t"]) -> Any:
+    """The root of the mean squared error."""
+    xp, (y, mu) = _vectors(y_test=y_test, mean=mean)
+    return xp.sqrt(xp.mean((y - mu) ** 2))
+
+
+def crps(
+    y_test: Float[ArrayLike, " t"],
+    mean: Float[ArrayLike, " t"],
+    observed_variance: Float[ArrayLike, " t"],
+) -> Any:
+    """The mean continuous ranked probability score of Gaussians (Gneiting & Raftery 2007)."""
+    from scipy import special  # slow to import
+
+    xp, (y, mu, variance) = _vectors(y_test=y_test, mean=mean, observed_variance=observed_variance)
+    if xp is np and variance.min() <= 0:
+        raise ValueError(_NOT_POSITIVE)
+    z, erf = (y - mu) / xp.sqrt(2 * variance), special.erf if xp is np else jax.lax.erf
+    spread = xp.sqrt(variance / math.pi) * (math.sqrt(2) * xp.exp(-(z**2)) - 1)
+    return xp.mean((y - mu) * erf(z) + spread)

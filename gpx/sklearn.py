@@ -39,7 +39,7 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         method: str | Method | None = None,
         m: int | None = None,
         *,
-        kernel: str | Kernel = "se_ard",
+        kernel: str | Kernel | None = None,
         trend: str = "constant",
         budget_s: float | None = None,
         random_state: Any = 0,

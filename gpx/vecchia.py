@@ -102,7 +102,7 @@ def _nearest(
         found = lax.top_k(jnp.where(jnp.arange(len(x)) < before, closeness, -jnp.inf), m)[1]
         return jnp.where(found < before, found, -1)
 
-    return blocks.map_blocks(block, (queries, before), tuning.batch_size(len(x) // 8 + 1))
+    return blocks.map_blocks(block, (queries, before), tuning.block_queries(len(x)))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -13,10 +13,6 @@ os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('
 os.environ["GPX_CACHE"] = os.environ.setdefault("GPX_TEST_CACHE", tempfile.mkdtemp(prefix="gpx-"))
 os.environ["MPLBACKEND"] = "agg"
 
-from gpx.cli import process
-
-process.use_compilation_cache()
-
 
 class _Quiet(http.server.SimpleHTTPRequestHandler):
     def log_message(self, *_):

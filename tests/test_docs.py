@@ -66,9 +66,7 @@ def test_notebook_runs_and_draws():
     notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", 4)
     notebook.cells.insert(
         0,
-        nbformat.v4.new_code_cell(
-            "%matplotlib inline\nfrom gpx.cli import process\nprocess.use_compilation_cache()"
-        ),
+        nbformat.v4.new_code_cell("%matplotlib inline"),
     )
     nbclient.execute(notebook, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

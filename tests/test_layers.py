@@ -14,7 +14,7 @@ LAYERS = [
     {"exact", "fitc", "vfe", "local", "vecchia", "metrics", "inference", "selection", "solvers"},
     {"kernels"},
     {"core"},
-    {"runtime", "files", "version"},
+    {"runtime", "cache", "files", "machine", "progress", "version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 NO_NUMERICAL_USE = {"absl", "gpx.files", "matplotlib", "os", "pathlib", "pooch", "sys"}
@@ -37,5 +37,5 @@ def test_imports_point_down_and_numerical_code_does_no_io(path):
     for parts in (name.split(".") for name in imports(path)):
         if parts[0] == "gpx":
             assert DEPTH[parts[1]] >= DEPTH[own], f"{own} imports {'.'.join(parts)}"
-        if DEPTH[own] >= DEPTH["methods"] and own != "files":
+        if DEPTH[own] >= DEPTH["methods"] and own not in ("cache", "files", "machine", "progress"):
             assert not {parts[0], ".".join(parts[:2])} & NO_NUMERICAL_USE

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from absl import flags
 
-from gpx.evaluation import results
+from gpx import machine
 
 _SECONDS_TO_NOTICE_A_DEATH = 30
 _MOST_CPU_DEVICES = 16
@@ -65,7 +65,7 @@ def start(values: flags.FlagValues) -> Any:
         devices = int(devices)
     processes = values.num_processes or _slurm_tasks(values)
     if jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
-        cores = min(results.usable_cores(), _MOST_CPU_DEVICES) if processes == 1 else 1
+        cores = min(machine.usable_cores(), _MOST_CPU_DEVICES) if processes == 1 else 1
         count = max(devices // processes, 1) if isinstance(devices, int) else cores
         with contextlib.suppress(RuntimeError):  # JAX has started; the fit checks the count
             jax.config.update("jax_num_cpu_devices", count)

@@ -1,7 +1,7 @@
 """Fit a model to a table and save it.
 
 Example:
-  gpx fit --data=measurements.csv --target=strength --method=hybrid --m=512 --out=model.npz
+  gpx fit --data=measurements.csv --target=strength --out=model.npz
 """
 
 import dataclasses
@@ -19,7 +19,10 @@ def define_flags(values: flags.FlagValues) -> None:
     data_flags.define_columns(values)
     flags.DEFINE_string("out", "model.npz", "The model file to write.", values)
     flags.DEFINE_string(
-        "method", None, f"{model_flags.METHOD_HELP} Default: hybrid, or auto with a budget.", values
+        "method",
+        None,
+        f"{model_flags.METHOD_HELP} Default: default; auto with a budget; hybrid with --m or a method's option.",
+        values,
     )
     flags.DEFINE_integer(
         "m", None, "The method's size. Default: its own, 512 for hybrid.", flag_values=values

@@ -59,7 +59,6 @@ def _run(name: str, command: ModuleType, arguments: list[str]) -> int | None:
         raise ValueError(f"{str(error).rstrip('.')}. See gpx {name} --help.") from None
     if positional and not getattr(command, "TAKES_PATHS", False):
         raise ValueError(f"Unexpected argument {positional[0]!r}. Flags are written --name=value.")
-    process.use_compilation_cache()
     return command.run(values, *positional)
 
 

@@ -41,7 +41,12 @@ def define_dtype(values: flags.FlagValues) -> None:
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("kernel", None, f"{KERNEL_HELP} Default: se_ard.", values)
+    flags.DEFINE_string(
+        "kernel",
+        None,
+        f"{KERNEL_HELP} Default: flexible for default and auto, else se_ard.",
+        values,
+    )
     for name, text in _LISTS.items():
         choices = CHOICES[name]
         flags.DEFINE_list(
@@ -50,6 +55,13 @@ def define(values: flags.FlagValues) -> None:
             f"{text.format(', '.join(choices))} Default: {choices[0]}.",
             values,
         )
+    flags.DEFINE_enum(
+        "start",
+        None,
+        ["screened", "authors"],
+        "Where learning starts. Default: screened in a fit, the authors' in a sweep.",
+        values,
+    )
     for name, text in _SWITCHES.items():
         flags.DEFINE_bool(name, False, text, values)
     flags.DEFINE_integer("max_iterations", 100, "The most L-BFGS iterations.", flag_values=values)
@@ -152,6 +164,8 @@ def options(values: flags.FlagValues, names: Sequence[str] | None, width: int) -
     if values.kernel is not None:
         given = map(kernel, _listed_kernels(values.kernel))
         lists["kernel"] = [calls.bound(each, names, width) for each in given]
+    if values.start is not None:
+        lists["start"] = [values.start]
     plain = (*_SWITCHES, "max_iterations", "max_test_s_per_point", "dtype", "seed")
     start = _start(values, width, kernels.se_iso in lists.get("kernel", ()))
     return {**lists, **{name: values[name].value for name in plain}, "params": start}

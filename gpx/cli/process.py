@@ -1,27 +1,10 @@
-"""What every gpx program does around its work: the compilation cache, errors and Ctrl-C."""
+"""What every gpx program does around its work: errors and Ctrl-C."""
 
 import os
 import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-
-import jax
-
-from gpx.data import sources
-
-
-def use_compilation_cache() -> None:
-    """Keeps compiled programs between commands, unless JAX has been given its own folder."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    folder = sources.cache_folder() / "compiled"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # the cache only saves time
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def say(text: object) -> None:

@@ -22,6 +22,14 @@ def smallest(dtype: DTypeLike) -> float:
     return 1e-10 if jnp.dtype(dtype) == jnp.float64 else 1e-6
 
 
+def failure() -> ValueError:
+    return ValueError(
+        "The covariance matrix could not be factorised, even with jitter. Check that the kernel is "
+        "positive definite and finite, with a finite gradient at distance zero, and that params is "
+        "in the units of the data."
+    )
+
+
 def all_finite(tree: Any) -> Bool[Array, ""]:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 from matplotlib import cbook
 
-from gpx import files
+from gpx import cache, files
 from gpx.data import sources, synthetic
 from gpx.data.dataset import Dataset, split
 
@@ -33,10 +33,7 @@ def _text(path: Path, columns: int) -> np.ndarray:
 
 
 def _generated(dimensions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    path = (
-        sources.cache_folder()
-        / f"synth{dimensions}-degree{synthetic.DEGREE[dimensions]}-seed{seed}.npz"
-    )
+    path = cache.folder() / f"synth{dimensions}-degree{synthetic.DEGREE[dimensions]}-seed{seed}.npz"
     with (
         contextlib.suppress(OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile),
         np.load(path) as cached,

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import pooch
 
+from gpx import cache
+
 
 class Source(NamedTuple):
     path: str  # within the data set's folder
@@ -91,13 +93,9 @@ SOURCES = {
 }
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("GPX_CACHE") or pooch.os_cache("gpx")).expanduser()
-
-
 def _on_disk(name: str, source: Source) -> Path | None:
     file_name = Path(source.path).name
-    places = [cache_folder() / name / file_name]
+    places = [cache.folder() / name / file_name]
     if root := os.environ.get("GPX_DATA"):
         within = (f"{name}/{file_name}", f"{name}/{source.path}", source.path)
         # The authors' archive may be unpacked as it is, but a bare file name belongs to no set.
@@ -114,7 +112,7 @@ def is_on_disk(name: str) -> bool:
 
 
 def _fetch(name: str, source: Source) -> Path:
-    found, folder, file_name = _on_disk(name, source), cache_folder() / name, Path(source.path).name
+    found, folder, file_name = _on_disk(name, source), cache.folder() / name, Path(source.path).name
     # A cached download goes through pooch, which checks it again.
     if found and (found.parent != folder or source.url is None):
         return found

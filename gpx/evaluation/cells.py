@@ -23,7 +23,18 @@ from gpx.models import fitting, prediction
 from gpx.models.summary import typical
 from gpx.runtime import staging
 
-MEASURES = ("smse", "msll", "coverage_95", "select_s", "learn_s", "train_s", "test_s", "compile_s")
+MEASURES = (
+    "smse",
+    "msll",
+    "rmse",
+    "crps",
+    "coverage_95",
+    "select_s",
+    "learn_s",
+    "train_s",
+    "test_s",
+    "compile_s",
+)
 
 
 def digest(value: Any) -> str:
@@ -89,22 +100,29 @@ def listed(value: Any) -> list[Any]:
 
 
 def plan(
-    methods: Sequence[Method], m: Any, n: int, runs: int, params: Params | None, options: Record
+    methods: Sequence[Method],
+    m: Any,
+    shape: tuple[int, ...],
+    runs: int,
+    params: Params | None,
+    options: Record,
 ) -> Iterator[Cell]:
     """Each method with each combination of the options it reads, by rising size."""
     fitting.require_known(options)
+    if params is not None and options.get("kernel") is None:
+        options = options | {"kernel": fitting.OPTIONS["kernel"]}
     for name, values in options.items():
         if not listed(values):
             raise ValueError(f"Option {name} has no values. Give one, or leave it out.")
         if not any(method.reads(name) for method in methods):
             for value in listed(values):  # raises, naming the methods that do read it
-                fitting.settings_for(methods[0], None, n, {name: value})
+                fitting.settings_for(methods[0], None, shape, {name: value})
     for method in methods:
         read = {name: listed(values) for name, values in options.items() if method.reads(name)}
         sizes = listed(method.sizes or [None] if m is None else m)
         combinations = itertools.product(itertools.product(*read.values()), sizes)
         every = dict.fromkeys(
-            fitting.settings_for(method, size, n, dict(zip(read, values, strict=True)))
+            fitting.settings_for(method, size, shape, dict(zip(read, values, strict=True)))
             for values, size in combinations
         )
         for settings in sorted(every, key=lambda each: each.budget_s or each.m):
@@ -114,15 +132,16 @@ def plan(
 def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
     compiled_before = staging.compile_seconds()
     options = {name: getattr(cell.settings, name) for name in fitting.OPTIONS}
-    model = fitting.fit(
+    model = fitting.fitted_model(
         data.x_train,
         data.y_train,
         cell.method,
         cell.settings.m,
         seed,
-        params=cell.params,
+        cell.params,
         y_std=data.y_std_train,
-        **options,
+        options=options,
+        pad=False,
         **fit_options,
     )
     predicted, test_s = prediction.timed_prediction(model, data.x_test)
@@ -133,6 +152,8 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         "status": "ok",
         "smse": float(metrics.smse(data.y_test, mean, data.y_train)),
         "msll": float(metrics.msll(data.y_test, mean, latent + noise, data.y_train)),
+        "rmse": float(metrics.rmse(data.y_test, mean)),
+        "crps": float(metrics.crps(data.y_test, mean, latent + noise)),
         "coverage_95": calibration.coverage_95(predicted, data.y_test),
         **model.seconds,
         "test_s": test_s,

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import filelock
 import jax
 
+from gpx.machine import usable_cores
 from gpx.version import __version__
 
 FORMAT_VERSION = 1
@@ -23,10 +24,6 @@ def _processor() -> str:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.is_file() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     return next(names, platform.processor() or platform.machine())
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def environment() -> Record:

@@ -150,7 +150,9 @@ def sweep(
         listed = map(parsing.resolve, cells.listed(options["kernel"]))
         options["kernel"] = [calls.bound(each, names, data.x_train.shape[1]) for each in listed]
     n = len(data.y_train)
-    planned = list(cells.plan(chosen, m, n, runs, params, options))[shard[0] :: shard[1]]
+    planned = list(cells.plan(chosen, m, data.x_train.shape, runs, params, options))[
+        shard[0] :: shard[1]
+    ]
     if m is not None and any(size > n for size in cells.listed(m)):
         say(f"There are {n:,} training rows, so m = {n} is used for any larger m.")
     fit_options = {"dtype": fitting.checked_dtype(dtype), "devices": devices}

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx.core import jitter, linalg, tiles
+from gpx.core import jitter, tiles
 from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params, Prediction, Scalar
 from gpx.inference import dense, gradients, objective
-from gpx.kernels import calls
+from gpx.kernels import augmented, calls
 from gpx.local import batch_size
 from gpx.runtime import blocks, devices, staging, tuning
 from gpx.selection.neighbours import Index
@@ -28,23 +28,34 @@ class Conditionals(NamedTuple):
     mask: Bool[Array, "groups size"]
 
 
+def conditional(
+    kernel: Kernel,
+    amount: Scalar,
+    params: Params,
+    x: Float[Array, "size D"],
+    y: Float[Array, " size"],
+    mask: Bool[Array, " size"],
+) -> tuple[Scalar, Params, Float[Array, "size D"], Float[Array, " size"]]:
+    """The last row's log density given the others, and its gradient in params, x and y."""
+    root = dense.Block(kernel, amount, params, x, y, mask).root()
+    whitened = dot(root, jnp.where(mask, y, 0))
+    row, error = root[-1], whitened[-1]
+    value = jnp.log(row[-1]) - 0.5 * (error**2 + dense.LOG_2PI)
+    # The joint gradient weights less those of the neighbours alone leave rank two.
+    side = 0.5 * (error**2 - 1) * row + error * dot(whitened.at[-1].set(0), root)
+    between, by_rows, by_columns = calls.contract(kernel, params, x, x, row[:, None] * side)
+    along, by_x = gradients.contract_diagonal(kernel, params, x, amount * row * side, row * side)
+    by_params = gradients.add(between, along)
+    return value, by_params, by_rows + by_columns + by_x, -error * row
+
+
 def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scalar:
     """The sum of the groups' conditional log densities."""
 
     def value_and_gradient(amount: Scalar, params: Params, *groups: Array) -> tuple:
-        def one(x: Array, y: Array, mask: Array) -> tuple[Any, Any]:
-            root = dense.Block(kernel, amount, params, x, y, mask).root()
-            whitened = dot(root, jnp.where(mask, y, 0))
-            row, error = root[-1], whitened[-1]
-            value = jnp.log(row[-1]) - 0.5 * (error**2 + dense.LOG_2PI)
-            # The joint gradient weights less those of the neighbours alone leave rank two.
-            neighbours = dot(whitened.at[-1].set(0), root)
-            weights = row[:, None] * (0.5 * (error**2 - 1) * row + error * neighbours)
-            own = linalg.diagonal(weights)
-            between, by_rows, by_columns = calls.contract(kernel, params, x, x, weights)
-            along, by_x = gradients.contract_diagonal(kernel, params, x, amount * own, own)
-            by_data = by_rows + by_columns + by_x, -error * row
-            return (value, gradients.add(between, along)), by_data
+        def one(*group: Array) -> tuple[Any, Any]:
+            results = conditional(kernel, amount, params, *group)
+            return results[:2], results[2:]
 
         (value, by_params), by_data = blocks.stream_items(one, groups, batch_size(groups[0]))
         return value, (by_params, *by_data)
@@ -94,6 +105,8 @@ def condition(options: staging.Static, params: Params, x: Array, y: Array, x_tes
 def predict(posterior: NeighbourPosterior, x_test: Float[Any, "t D"]) -> Prediction:
     """Each point's exact GP prediction from its m nearest training points, in O(m^3)."""
     params, x, y, x_test = devices.fetch((posterior.params, posterior.x, posterior.y, x_test))
+    if x_test.shape[1] < x.shape[1]:  # replicates were merged, which gave the rows known noise
+        x_test = augmented.with_noise_column(x_test)
     neighbour_floats = posterior.m * x.shape[1]
     _, size = tuning.even_split(len(x_test), max(2**22 // neighbour_floats, 1))
     parts = []

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from gpx.core import linalg, tiles
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import gradients
-from gpx.kernels import calls
+from gpx.kernels import augmented, calls
 from gpx.runtime import devices, tuning
 
 LOG_2PI = math.log(2 * math.pi)
@@ -31,7 +31,11 @@ def _variances(
     kernel: Kernel, jitter: Scalar, params: Params, x: Array, noisy: bool = True
 ) -> Float[Array, " n"]:
     prior = (1 + jitter) * calls.diagonal(kernel, params, x)
-    return prior + calls.row_noise(kernel, params, x) if noisy else prior
+    if noisy:
+        return prior + calls.row_noise(kernel, params, x)
+    if augmented.has_known_noise(kernel):  # an inducing point has no noise, unless it is padding
+        return prior + jnp.where(x[:, -1] > augmented.PADDING_VARIANCE / 2, x[:, -1], 0)
+    return prior
 
 
 class Block:

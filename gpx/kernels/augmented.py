@@ -14,6 +14,8 @@ from gpx.core.linalg import dot
 from gpx.core.types import Kernel, Params
 from gpx.kernels.expression import namespace
 
+PADDING_VARIANCE = 1e30  # the known noise of a row that only fills a shape
+
 
 @dataclasses.dataclass(frozen=True)
 class Augmented:

@@ -18,7 +18,7 @@ from gpx.kernels.term import lengthscale_slots
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Embedded(Stationary):
-    """A subclass gives `metric_slots` and `embedding`. Only the cheap map is differentiated by JAX."""
+    """A subclass gives `metric_slots` and `embedding`. JAX differentiates only that cheap map."""
 
     def contract_metric(
         self,
@@ -93,10 +93,11 @@ def _blend(*parts: Callable[[Array], Array]) -> Callable[..., Array]:
 
 
 _PARTS = (se_ard, matern32_ard, matern12_ard)
-flexible = Mixed(
-    "flexible",
-    _blend(*(part.shape for part in _PARTS)),
-    _blend(*(part.slope for part in _PARTS)),
-    extras=(("matern32_weight", 0.4), ("matern12_weight", 0.05)),
-    rough=True,
-)
+_SHAPE: dict[str, Any] = {
+    "shape": _blend(*(part.shape for part in _PARTS)),
+    "slope": _blend(*(part.slope for part in _PARTS)),
+    "extras": (("matern32_weight", 0.4), ("matern12_weight", 0.05)),
+    "rough": True,
+}
+flexible = Mixed("flexible", **_SHAPE)
+flexible_ard = Stationary("flexible_ard", **_SHAPE)  # for inputs too wide for a full metric

@@ -22,6 +22,7 @@ BY_NAME: dict[str, Expression] = {
         stationary.rational_quadratic,
         linear,
         embedded.flexible,
+        embedded.flexible_ard,
     )
 }
 CATALOGUE = f"{', '.join(BY_NAME)}, periodic(PERIOD)"

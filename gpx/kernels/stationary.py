@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from gpx.core.linalg import dot
 from gpx.core.types import Params
 from gpx.kernels.distances import squared_distances
-from gpx.kernels.expression import Gradients, Slot
+from gpx.kernels.expression import Gradients, Slot, namespace
 from gpx.kernels.term import Term, lengthscale_slots
 from gpx.runtime import tuning
 
@@ -132,39 +133,46 @@ def _correlation_jvp(kernel: Stationary, primals: tuple, tangents: tuple) -> tup
 
 
 def _safe_sqrt(r2: Array) -> Array:
+    if isinstance(r2, np.ndarray):
+        return np.sqrt(np.maximum(r2, 0))
     return jnp.where(r2 <= 0, 0, jnp.sqrt(jnp.where(r2 <= 0, 1, r2)))
 
 
+def _exp(a: Array) -> Array:
+    """In NumPy for the search for a start. There the floor avoids slow subnormal numbers."""
+    return np.exp(np.maximum(a, -100)) if isinstance(a, np.ndarray) else jnp.exp(a)
+
+
 def _se(r2: Array) -> Array:
-    return jnp.exp(-0.5 * r2)
+    return _exp(-0.5 * r2)
 
 
 def _se_slope(r2: Array) -> Array:
-    return -0.5 * _se(jnp.maximum(r2, 0))
+    return -0.5 * _se(r2.clip(0))
 
 
 def _matern12(r2: Array) -> Array:
-    return jnp.exp(-_safe_sqrt(r2))
+    return _exp(-_safe_sqrt(r2))
 
 
 def _matern12_slope(r2: Array) -> Array:
     # Points closer than this add less to a gradient than their rounding error would.
-    apart = r2 > jnp.finfo(r2.dtype).eps
-    return jnp.where(apart, -0.5 * _matern12(r2) / jnp.where(apart, _safe_sqrt(r2), 1), 0)
+    apart, xp = r2 > jnp.finfo(r2.dtype).eps, namespace(r2)
+    return xp.where(apart, -0.5 * _matern12(r2) / xp.where(apart, _safe_sqrt(r2), 1), 0)
 
 
 def _matern32(r2: Array) -> Array:
     s = math.sqrt(3) * _safe_sqrt(r2)
-    return (1 + s) * jnp.exp(-s)
+    return (1 + s) * _exp(-s)
 
 
 def _matern32_slope(r2: Array) -> Array:
-    return -1.5 * jnp.exp(-math.sqrt(3) * _safe_sqrt(r2))
+    return -1.5 * _exp(-math.sqrt(3) * _safe_sqrt(r2))
 
 
 def _matern52(r2: Array) -> Array:
     s = math.sqrt(5) * _safe_sqrt(r2)
-    return (1 + s + s**2 / 3) * jnp.exp(-s)
+    return (1 + s + s**2 / 3) * _exp(-s)
 
 
 def _matern52_slope(r2: Array) -> Array:
@@ -172,11 +180,11 @@ def _matern52_slope(r2: Array) -> Array:
 
 
 def _rational(r2: Array, alpha: Array) -> Array:
-    return jnp.exp(-alpha * jnp.log1p(r2 / (2 * alpha)))
+    return _exp(-alpha * namespace(r2).log1p(r2 / (2 * alpha)))
 
 
 def _rational_slope(r2: Array, alpha: Array) -> Array:
-    return -0.5 * _rational(jnp.maximum(r2, 0), alpha) / (1 + jnp.maximum(r2, 0) / (2 * alpha))
+    return -0.5 * _rational(r2.clip(0), alpha) / (1 + r2.clip(0) / (2 * alpha))
 
 
 se_ard = Stationary("se_ard", _se, _se_slope)

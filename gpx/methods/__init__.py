@@ -2,11 +2,12 @@
 
 import copyreg
 
-from gpx.methods.automatic.phases import auto
+from gpx.methods.automatic.phases import auto, default
 from gpx.methods.clustered import experts, local
 from gpx.methods.inducing import fitc, hybrid, vfe
 from gpx.methods.learning import maximise
 from gpx.methods.nearest import vecchia
+from gpx.methods.overlapping import patches
 from gpx.methods.preconditioned import pcg
 from gpx.methods.record import Learned, Method, Settings
 from gpx.methods.subset import full, sod
@@ -28,7 +29,20 @@ __all__ = [
 
 BY_NAME = {
     method.name: method
-    for method in (full, sod, fitc, hybrid, local, vfe, vecchia, experts, pcg, auto)
+    for method in (
+        full,
+        sod,
+        fitc,
+        hybrid,
+        local,
+        vfe,
+        vecchia,
+        experts,
+        pcg,
+        patches,
+        default,
+        auto,
+    )
 }
 
 

@@ -8,9 +8,11 @@ from jaxtyping import Float, Int
 from gpx.core.types import Prediction
 
 FEWEST_ROWS = 20
+USELESS_SMSE = 0.97
+USELESS = "The model does no better than predicting the mean"
 # The held-out coverage of 95% intervals. A few outliers would otherwise widen all of them.
 _COVERAGE = (0.94, 0.95)
-_Z95 = 1.959964
+Z95 = 1.959964
 
 
 class Calibration(NamedTuple):
@@ -22,6 +24,13 @@ class Calibration(NamedTuple):
     def apply(self, prediction: Prediction) -> Prediction:
         mean, variance, noise = prediction
         return Prediction(mean, self.latent * variance, self.noise * noise)
+
+
+def useless(evidence: str) -> str:
+    return (
+        f"{USELESS}: {evidence}. The inputs may not explain the target, or there may be too few "
+        "rows. Check that rows of x and y line up."
+    )
 
 
 def hold_out(
@@ -42,7 +51,7 @@ def log_loss(prediction: Prediction, y: Float[np.ndarray, " t"]) -> float:
 def coverage_95(prediction: Prediction, y: Float[np.ndarray, " t"]) -> float:
     """The share of y inside the central 95% intervals."""
     variance = prediction.variance + prediction.noise_variance
-    return float(np.mean((y - prediction.mean) ** 2 <= _Z95**2 * variance))
+    return float(np.mean((y - prediction.mean) ** 2 <= Z95**2 * variance))
 
 
 def calibrate(prediction: Prediction, y: Float[np.ndarray, " t"]) -> Calibration:
@@ -61,5 +70,5 @@ def calibrate(prediction: Prediction, y: Float[np.ndarray, " t"]) -> Calibration
     losses = np.log(scales) + np.mean(np.log(variances), 1)
     # Where the data cannot tell the factors apart, prefer to keep the model's own proportion.
     best = np.argmin(losses + np.abs(np.log(ratios)) / len(y))
-    scale = np.clip(scales[best], *np.quantile(errors / variances[best], _COVERAGE) / _Z95**2)
+    scale = np.clip(scales[best], *np.quantile(errors / variances[best], _COVERAGE) / Z95**2)
     return Calibration(float(scale), float(scale * ratios[best]))

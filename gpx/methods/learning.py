@@ -7,21 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
 from gpx.core.types import Kernel, Params, Scalar
 from gpx.kernels import augmented
 from gpx.kernels.expression import Expression, Slot
 from gpx.methods.record import Learned, Settings
+from gpx.methods.space import LARGEST_LOG_STD, WIDEST_LOG, log_noise_floor
 from gpx.solvers import lbfgs
-
-_WIDEST_LOG = 12.0
-_LARGEST_LOG_STD = 7.0
-
-
-def log_noise_floor(dtype: DTypeLike) -> float:
-    """Below this noise, rounding error in the kernel matrix would take the noise's place."""
-    return math.log(1e-4 if jnp.dtype(dtype) == jnp.float64 else 3e-3)
 
 
 def default_start(kernel: Kernel, dimensions: int) -> Params:
@@ -55,7 +47,7 @@ def _flags(kernel: Kernel, params: Params, flagged: Callable[[Slot], bool]) -> t
     return np.reshape(vector, params.log_lengthscale.shape), signal, noise
 
 
-def bounds(start: Any, kernel: Kernel) -> tuple[Any, Any]:
+def _bounds(start: Any, kernel: Kernel) -> tuple[Any, Any]:
     """Lower and upper limits. For a value that is held fixed, both are its start."""
 
     def limit(widest: Callable[[Params], tuple], otherwise: float) -> Any:
@@ -64,11 +56,11 @@ def bounds(start: Any, kernel: Kernel) -> tuple[Any, Any]:
 
         return _for_each_params(start, for_params, otherwise)
 
-    lower = limit(lambda p: (-_WIDEST_LOG, -_WIDEST_LOG, log_noise_floor(p[2].dtype)), -math.inf)
-    return lower, limit(lambda _: (_WIDEST_LOG, _LARGEST_LOG_STD, _LARGEST_LOG_STD), math.inf)
+    lower = limit(lambda p: (-WIDEST_LOG, -WIDEST_LOG, log_noise_floor(p[2].dtype)), -math.inf)
+    return lower, limit(lambda _: (WIDEST_LOG, LARGEST_LOG_STD, LARGEST_LOG_STD), math.inf)
 
 
-def strides(start: Any, kernel: Kernel) -> Any:
+def _strides(start: Any, kernel: Kernel) -> Any:
     """A natural step in each value. A period's shifts the phase by a radian across the data."""
 
     def for_params(params: Params) -> tuple:
@@ -88,17 +80,15 @@ def maximise_within(
     limits: lbfgs.Limits,
     kernel: Kernel,
 ) -> Learned:
-    steps = strides(params, kernel)
-    start, *limited = (
-        jax.tree.map(jnp.divide, p, steps) for p in (params, *bounds(params, kernel))
+    # In nats for each row, one tolerance suits every size of problem.
+    best, info = lbfgs.minimise(
+        lambda p: -log_likelihood(p) / rows,
+        params,
+        _bounds(params, kernel),
+        limits,
+        _strides(params, kernel),
     )
-
-    def objective(scaled: Any) -> Scalar:
-        # In nats for each row, one tolerance suits every size of problem.
-        return -log_likelihood(jax.tree.map(jnp.multiply, scaled, steps)) / rows
-
-    best, info = lbfgs.minimise(objective, start, (limited[0], limited[1]), limits)
-    return Learned(jax.tree.map(jnp.multiply, best, steps), info.evaluations, info.stop)
+    return Learned(best, info.evaluations, info.stop)
 
 
 def maximise(

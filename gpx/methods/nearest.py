@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from gpx.core.types import Kernel, Params
 from gpx.inference import conditionals as inference
 from gpx.inference.conditionals import Conditionals, NeighbourPosterior
-from gpx.kernels import calls
+from gpx.kernels import augmented, calls
+from gpx.methods import site_learning
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
 from gpx.runtime import devices, staging
-from gpx.selection import neighbours
+from gpx.selection import neighbours, sites
+from gpx.selection.sites import Sites
 from gpx.solvers.lbfgs import Limits, Stop
 
 _MOST_CONDITIONALS = 4096
@@ -96,13 +98,25 @@ def _select(
     key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
 ) -> Int[np.ndarray, " n"]:
     """A random order for the conditionals."""
-    seed = np.asarray(staging.run(jax.random.key_data, key))
+    seed = np.asarray(jax.random.key_data(key))
     return np.random.default_rng(seed).permutation(len(x))
+
+
+def _merged(kernel: Kernel, x: np.ndarray, y: np.ndarray, m: int) -> Sites | None:
+    """Sites, if replicates of one input would fill a good part of a neighbourhood."""
+    if np.bincount(sites.labels(augmented.inputs(kernel, x))[1]).max() <= max(m // 4, 4):
+        return None
+    return sites.merged(
+        x if augmented.has_known_noise(kernel) else augmented.with_noise_column(x), y
+    )
 
 
 @staging.on_host
 def _learn(params: Params, order: Array, x: Array, y: Array, settings: Settings) -> Learned:
     rows, inputs, targets = devices.fetch((order, x, y))
+    if (found := _merged(settings.kernel, inputs[rows], targets[rows], settings.m)) is not None:
+        kernel, rng = augmented.with_known_noise(settings.kernel), np.random.default_rng(rows[:8])
+        return site_learning.learn(kernel, devices.fetch(params), found, rng, settings)
     count = min(len(rows), _MOST_CONDITIONALS)
     k = min(settings.m, max(31, math.isqrt(_LEARNING_WORK // count) - 1))
     limits = Limits(settings.max_iterations)
@@ -114,7 +128,11 @@ def _learn(params: Params, order: Array, x: Array, y: Array, settings: Settings)
 @staging.on_host
 def train(params: Params, order: Any, x: Array, y: Array, settings: Settings) -> NeighbourPosterior:
     params, inputs, targets = devices.fetch((params, x, y))
-    posterior = NeighbourPosterior(params, inputs, targets, settings.m, settings.kernel)
+    kernel, m = settings.kernel, settings.m
+    if (found := _merged(kernel, inputs, targets, m)) is not None:
+        kernel, m = augmented.with_known_noise(kernel), min(m, len(found.y))
+        inputs, targets = found.inputs(params.log_noise_std), found.y
+    posterior = NeighbourPosterior(params, inputs, targets, m, kernel)
     _ = posterior.index  # built now, so that it counts as training
     return posterior
 

@@ -19,9 +19,10 @@ CHOICES = {
     "clustering": ("rpc", "fpc"),
     "hyperparameters": ("joint", "separate"),
     "trend": ("constant", "linear"),
+    "start": ("authors", "screened", "given"),
 }
-_EVERY_METHOD = ("kernel", "trend", "max_iterations")
-_NOT_WITH_A_BUDGET = ("fixed", "calibrate")  # a search learns and calibrates for itself
+_EVERY_METHOD = ("kernel", "trend", "start", "max_iterations")
+_NOT_IN_A_SEARCH = ("fixed", "calibrate")  # a search learns and calibrates for itself
 
 
 @jax.tree_util.register_static
@@ -41,6 +42,7 @@ class Settings:
     budget_s: float | None = None
     max_test_s_per_point: float | None = None
     trend: str = "constant"
+    start: str = "authors"  # gpx.fit asks for "screened", and sets "given" when there are params
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -103,9 +105,11 @@ class Method(NamedTuple):
     # Whether x may have a last column of known noise variances, for settings.kernel to read.
     takes_y_std: bool = False
 
+    chooses: bool = False  # whether it picks its own kernel, predictor and error bars
+
     def reads(self, option: str) -> bool:
-        if option in _NOT_WITH_A_BUDGET:
-            return "budget_s" not in self.options
+        if option in _NOT_IN_A_SEARCH:
+            return not self.chooses and "budget_s" not in self.options
         return option in (*_EVERY_METHOD, *self.options)
 
 

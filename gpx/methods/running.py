@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from gpx import progress
+from gpx.core import jitter
 from gpx.core.types import Params
 from gpx.kernels import augmented
 from gpx.methods import calibration
@@ -60,7 +62,7 @@ def _select(
     if shapes is None:
         with staging.side_by_side() as start:
             start_later_phases(start, chosen)
-    return devices.spread(chosen), seconds
+    return chosen if getattr(method.learn, "on_host", False) else devices.spread(chosen), seconds
 
 
 def fit(
@@ -81,12 +83,16 @@ def fit(
             )
         x, y, x_held, y_held = x[kept], y[kept], x[held], y[held]
     # Selection sees every row, so with several devices it works in host memory instead.
-    data = (*((x, y) if devices.active() else jax.device_put((x, y))), clipped(settings, len(x)))
+    on_host = devices.active() or all(getattr(phase, "on_host", False) for phase in method[1:4])
+    data = (*((x, y) if on_host else jax.device_put((x, y))), clipped(settings, len(x)))
     chosen, select_s = _select(method, seed, params, *data)
     learned, learn_s = Learned(params), 0.0
     if not settings.fixed:
         learned, learn_s = staging.timed(method.learn, params, chosen, *data)
     chosen = _latest(chosen, learned)
+    if int(learned.stop) == Stop.NOT_FINITE:
+        raise jitter.failure()
+    progress.note("training")
     posterior, train_s = staging.timed(method.train, learned.params, chosen, *data)
 
     factors = Calibration()

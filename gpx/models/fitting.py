@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from gpx import methods
+from gpx import methods, progress
 from gpx.core import jitter
 from gpx.core.checks import whole_number
 from gpx.core.types import Params
-from gpx.kernels import calls
+from gpx.kernels import calls, embedded
 from gpx.kernels.augmented import Augmented
-from gpx.methods import Method, Settings, learning, running
+from gpx.methods import Method, Settings, calibration, interactive, running, space
 from gpx.methods.automatic import phases
 from gpx.models import arrays, memory, starts
 from gpx.models.model import Model
@@ -22,6 +22,8 @@ from gpx.runtime import devices as meshes
 
 DTYPES = ("float64", "float32")
 OPTIONS = {field.name: field.default for field in dataclasses.fields(Settings) if field.name != "m"}
+_WIDEST_FULL_METRIC = 32
+_ALL_NOISE = 0.9  # of the targets' variance
 _NOT_CONVERGED = {
     "max_iterations": "Learning had not converged at max_iterations. Raise it to learn further.",
     "line_search_failed": "Learning had not converged when its line search failed.",
@@ -43,8 +45,23 @@ def require_known(options: dict[str, Any]) -> None:
         raise ValueError(f"Unknown option {unknown[0]!r}. The options are {', '.join(OPTIONS)}.")
 
 
-def settings_for(method: Method, m: int | None, n: int, options: dict[str, Any]) -> Settings:
+def default_method(m: int | None, params: Params | None, options: dict[str, Any]) -> str:
+    """`default`, unless the caller asked for something that only another method has."""
+    if options.get("budget_s") is not None:
+        return "auto"
+    general = ("kernel", "trend", "start")
+    particular = (v != OPTIONS.get(name) for name, v in options.items() if name not in general)
+    return "hybrid" if m is not None or params is not None or any(particular) else "default"
+
+
+def settings_for(
+    method: Method, m: int | None, shape: tuple[int, ...], options: dict[str, Any]
+) -> Settings:
     require_known(options)
+    n, width = shape
+    if options.get("kernel") is None:
+        flexible = embedded.flexible if width <= _WIDEST_FULL_METRIC else embedded.flexible_ard
+        options = options | {"kernel": flexible if method.chooses else OPTIONS["kernel"]}
     if method.reads("budget_s") and options.get("budget_s") is None:
         options = options | {"budget_s": phases.DEFAULT_BUDGET_S}
     settings = Settings(m=method.default_m if m is None else m, **options)
@@ -60,6 +77,11 @@ def _jitter_used(posterior: Any) -> float:
     return max((float(part.jitter) for part in parts if hasattr(part, "jitter")), default=0.0)
 
 
+def _explains_nothing(fitted: running.Fitted, y: np.ndarray) -> bool:
+    noise = np.exp(2 * np.min(fitted.params.log_noise_std))
+    return len(y) >= calibration.FEWEST_ROWS and noise > _ALL_NOISE
+
+
 def _remarks(
     fitted: running.Fitted, jitter_used: float, dtype: str, noise_is_given: bool
 ) -> list[str]:
@@ -69,7 +91,7 @@ def _remarks(
             f"Jitter of {jitter_used:.0e} times the prior variance was added to factorise the "
             "kernel matrix."
         )
-    at_floor = np.any(fitted.params.log_noise_std <= learning.log_noise_floor(dtype) + 1e-3)
+    at_floor = np.any(fitted.params.log_noise_std <= space.log_noise_floor(dtype) + 1e-3)
     if at_floor and not noise_is_given:
         remarks.append(
             "The noise is at its floor. The targets may be noise-free, or rows may be repeated."
@@ -93,8 +115,8 @@ def fit(
     """Fits a Gaussian process to inputs x, of shape (n, D) or (n,), and targets y.
 
     Args:
-      method: a name or a `gpx.methods.Method`. The default is "hybrid", or "auto" when `budget_s`
-        is given.
+      method: a name or a `gpx.methods.Method`. Without one it is "default", which chooses for you;
+        "auto" if `budget_s` is given; and "hybrid" if m, params or a method's option is.
       m: the subset size, number of inducing points, cluster size or number of neighbours.
       seed: fixes every random choice.
       params: hyperparameters in the units of x and y, to start from or, with `fixed=True`, to keep.
@@ -102,7 +124,7 @@ def fit(
       devices: "all", a count or a list of JAX devices to spread the rows over. See
         docs/scaling.md.
       y_std: each row's known noise std, in y's units. Its variance adds to the learned one.
-      **options: kernel, trend, max_iterations, fixed, calibrate, selection, optimise_inducing,
+      **options: kernel, trend, start, max_iterations, fixed, calibrate, selection, optimise_inducing,
         clustering, hyperparameters, budget_s and max_test_s_per_point. See docs/methods.md.
 
     >>> import numpy as np, gpx
@@ -111,8 +133,32 @@ def fit(
     >>> round(gpx.predict(model, [np.pi / 2]).mean[0])
     1050
     """
-    if method is None:
-        method = "hybrid" if options.get("budget_s") is None else "auto"
+    method = default_method(m, params, options) if method is None else method
+    options = {"start": "screened"} | options
+    with progress.showing("gpx.fit"):
+        model = fitted_model(
+            x, y, method, m, seed, params, dtype, devices, y_std, options, pad=True
+        )
+    for remark in model.warnings:
+        if remark.startswith((calibration.USELESS, "m = ")):
+            warnings.warn(remark, stacklevel=2)
+    return model
+
+
+def fitted_model(
+    x: Any,
+    y: Any,
+    method: str | Method,
+    m: int | None,
+    seed: int,
+    params: Params | None,
+    dtype: Any,
+    devices: Any,
+    y_std: Any,
+    options: dict[str, Any],
+    pad: bool,
+) -> Model:
+    """Without `pad`, a method's own phases run at the exact sizes, as a sweep must time them."""
     method, dtype, seed = (
         methods.resolve(method),
         checked_dtype(dtype),
@@ -126,7 +172,11 @@ def fit(
     y_std = arrays.known_stds(y_std, n)
     if n == 0:
         raise ValueError("x has no rows. Fitting needs at least one.")
-    settings = settings_for(method, m, n, options)
+    if params is not None and options.get("kernel") is None:
+        options = options | {"kernel": OPTIONS["kernel"]}  # params have always been se_ard's
+    settings = settings_for(method, m, x.shape, options)
+    if params is not None:
+        settings = dataclasses.replace(settings, start="given")
     kernel = calls.bound(settings.kernel, feature_names, width)
     settings = dataclasses.replace(settings, kernel=kernel)
     if y_std is not None and not method.takes_y_std:
@@ -145,26 +195,25 @@ def fit(
     remarks = []
     if m is not None and m > n:
         remarks.append(f"m = {m} is more than the {n} training rows, so m = {n} is used.")
-        warnings.warn(remarks[0], stacklevel=2)
 
     params = None if params is None else starts.checked(params, kernel, width)
-    trend = settings.trend == "linear"
-    scaling = Scaling.of(x, y, y_std, kernel, starts.is_isotropic(params, kernel), trend)
+    trend, screened = settings.trend == "linear", settings.start == "screened"
+    robust = screened or (method.chooses and params is None)
+    scaling = Scaling.of(x, y, y_std, kernel, starts.is_isotropic(params, kernel), trend, robust)
     start = jax.tree.map(lambda a: np.asarray(a, dtype), starts.standard(params, kernel, scaling))
     whole = Augmented(kernel, trend, y_std is not None) if trend or y_std is not None else kernel
     data = scaling.inputs(x, dtype, y_std), scaling.targets(x, y, dtype)
     with jax.enable_x64(dtype == "float64"), meshes.using(mesh):
+        phased = interactive.adapted(method, settings) if pad or screened else method
         fitted = running.fit(
-            method, dataclasses.replace(settings, kernel=whole), seed, start, *data
+            phased, dataclasses.replace(settings, kernel=whole), seed, start, *data
         )
-    if fitted.stop_reason == "not_finite" or meshes.any_nan(fitted.posterior):
-        raise ValueError(
-            "The covariance matrix could not be factorised, even with jitter. Check that the "
-            "kernel is positive definite and finite, with a finite gradient at distance zero, and "
-            "that params is in the units of the data."
-        )
+    if meshes.any_nan(fitted.posterior):
+        raise jitter.failure()
     jitter_used = _jitter_used(fitted.posterior)
     noise_is_given = settings.fixed or y_std is not None or calls.holds_noise(kernel)
+    if not (method.chooses or trend or settings.fixed) and _explains_nothing(fitted, data[1]):
+        remarks.append(calibration.useless("the learned noise is as large as the targets' spread"))
     return Model(
         method=method,
         settings=settings,

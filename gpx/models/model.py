@@ -49,7 +49,8 @@ def restored(fields: dict[str, Any]) -> Model:
     Pickles from before model format 2 call this by name.
     """
     with jax.enable_x64(fields["dtype"] == "float64"):
-        posterior = jax.device_put(fields["_posterior"])
+        on_host = getattr(resolve(fields["method"]).test, "on_host", False)
+        posterior = fields["_posterior"] if on_host else jax.device_put(fields["_posterior"])
     return dataclasses.replace(
         Model(**fields), method=resolve(fields["method"]), _posterior=posterior
     )

@@ -20,7 +20,7 @@ _MOVED = {
     "gpx.methods.automatic": ("gpx.methods.automatic.phases",),
     "gpx.methods.iterative": ("gpx.methods.preconditioned",),
     "gpx.methods.neighbour": ("gpx.methods.nearest",),
-    "gpx.methods.trials": ("gpx.methods.automatic.trials",),
+    "gpx.methods.trials": ("gpx.methods.automatic.choice",),
     "gpx.selection.subsets": ("gpx.selection.picking",),
 }
 

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from gpx import progress
 from gpx.core.types import Prediction
+from gpx.inference.patchwork import Patchwork
 from gpx.models import arrays
 from gpx.models.model import Model
 from gpx.runtime import devices, staging
 
-CHUNK_ROWS = 2**14
+CHUNK_ROWS, _FEWEST_ROWS = 2**14, 16
 
 
 def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Prediction, float]:
@@ -33,9 +35,15 @@ def timed_prediction(model: Model, x: Float[np.ndarray, "t D"]) -> tuple[Predict
     return prediction, seconds
 
 
+def _has_own_shapes(model: Model) -> bool:
+    """Patches group the points themselves, and gain from seeing many at once."""
+    return isinstance(getattr(model._posterior, "posterior", model._posterior), Patchwork)
+
+
 def _predict_chunk(model: Model, x: Float[np.ndarray, "t D"]) -> Prediction:
     # Rounding the length up to a power of two keeps the number of compiled shapes small.
-    padded = np.pad(x, ((0, (1 << (len(x) - 1).bit_length()) - len(x)), (0, 0)), mode="edge")
+    length = len(x) if _has_own_shapes(model) else max(1 << (len(x) - 1).bit_length(), _FEWEST_ROWS)
+    padded = np.pad(x, ((0, length - len(x)), (0, 0)), mode="edge")
     prediction, _ = timed_prediction(model, padded)
     return Prediction(*(part[: len(x)] if part.ndim else part for part in prediction))
 
@@ -53,7 +61,11 @@ def predict(model: Model, x_test: Any) -> Prediction:
     if not len(x):
         at_centre = _predict_chunk(model, model._scaling.x_mean[None])
         return Prediction(*(part[:0] if part.ndim else part for part in at_centre))
-    chunks = [_predict_chunk(model, x[i : i + CHUNK_ROWS]) for i in range(0, len(x), CHUNK_ROWS)]
+    chunks, size = [], CHUNK_ROWS * (8 if _has_own_shapes(model) else 1)
+    with progress.showing("gpx.predict"):
+        for start in range(0, len(x), size):
+            progress.note(f"{start:,} of {len(x):,} rows")
+            chunks.append(_predict_chunk(model, x[start : start + size]))
     return jax.tree.map(
         lambda *parts: np.concatenate(parts) if parts[0].ndim else parts[0], *chunks
     )

@@ -10,6 +10,7 @@ from gpx.kernels import augmented, se_ard
 from gpx.kernels.expression import Expression, Slot
 
 _UNINFORMATIVE = 5  # a known noise std of this many times the targets' spread
+_FAR = 20  # times the range of a column's middle four fifths
 _SMALLEST_RESIDUAL = 1e-6  # of the targets' std
 
 
@@ -23,6 +24,14 @@ def _centre_and_spread(name: str, values: np.ndarray) -> tuple[Any, Any]:
             f"The variance of {name} is beyond the range of float64. Change its units."
         )
     return centre, np.where(spread > 0, spread, 1.0)
+
+
+def _without_far_values(x: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
+    """A stray value, such as a code for "missing", must not set a column's scale."""
+    low, middle, high = np.quantile(x[:: max(len(x) // 4096, 1)], [0.1, 0.5, 0.9], 0)
+    with np.errstate(over="ignore"):
+        far = (np.abs(x - middle) > _FAR * (high - low)) & (high > low)
+    return np.where(far, middle, x) if far.any() else x
 
 
 def _informative(y: Float[np.ndarray, " n"], y_std: Float[np.ndarray, " n"] | None) -> Any:
@@ -75,8 +84,11 @@ class Scaling(NamedTuple):
         kernel: Kernel = se_ard,
         isotropic: bool = False,
         trend: bool = False,
+        robust: bool = False,
     ) -> "Scaling":
         x_mean, x_std = _centre_and_spread("x", x)
+        if robust:
+            x_mean, x_std = _centre_and_spread("x", _without_far_values(x))
         x_std = np.sqrt(np.mean(x_std**2)) if isotropic else _tied(x_std, kernel)
         rows, slopes = _informative(y, known_std), None
         y_mean, y_std = _centre_and_spread("y", y[rows])

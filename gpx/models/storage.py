@@ -14,13 +14,14 @@ import numpy as np
 from gpx import files, methods
 from gpx.core.types import Kernel, Params
 from gpx.inference.conditionals import NeighbourPosterior
+from gpx.inference.patchwork import Patchwork
 from gpx.inference.posterior import Posterior
 from gpx.kernels import calls, parsing
 from gpx.kernels.augmented import Augmented
 from gpx.local import Clusters, LocalPosterior
 from gpx.methods import Method, Settings
-from gpx.methods.automatic.phases import Choice
-from gpx.methods.automatic.trials import Trial
+from gpx.methods.automatic.choice import Choice, Trial
+from gpx.methods.automatic.error_bars import ErrorBars
 from gpx.methods.calibration import Calibration
 from gpx.methods.preconditioned import IterativePosterior
 from gpx.methods.subset import Subset
@@ -50,6 +51,8 @@ _TYPES: dict[str, Any] = {
     "iterative_posterior": IterativePosterior,
     "choice": Choice,
     "trial": Trial,
+    "patchwork": Patchwork,
+    "error_bars": ErrorBars,
     "augmented": Augmented,
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}

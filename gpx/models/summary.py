@@ -9,6 +9,7 @@ import numpy as np
 from gpx.core.types import Params
 from gpx.kernels import calls
 from gpx.kernels.expression import Expression, unpacked
+from gpx.methods.automatic.choice import Choice
 from gpx.methods.calibration import Calibration
 
 if TYPE_CHECKING:
@@ -102,6 +103,6 @@ def text(model: "Model") -> str:
         lines.append(factors.format(*model._calibration))
     times = (f"{phase.removesuffix('_s')} {value:.3g}" for phase, value in model.seconds.items())
     lines.append(f"seconds: {', '.join(times)}")
-    if hasattr(model._posterior, "explain"):
-        lines.append(model._posterior.explain())
+    if isinstance(model._posterior, Choice):
+        lines.append(model._posterior.explain(column_labels(model)))
     return "\n".join([*lines, *(f"warning: {warning}" for warning in model.warnings)])

@@ -10,6 +10,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.backend import get_compile_options
 
+from gpx import cache
 from gpx.runtime import devices, tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -52,7 +53,7 @@ def _optimisation_level() -> int:
 
 
 def _are_kept_on_disk() -> bool:
-    return bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+    return cache.is_on() or bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
 
 
 def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:

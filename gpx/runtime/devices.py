@@ -73,6 +73,14 @@ def active() -> Mesh | None:
     return jax.sharding.get_mesh() if to_split_over() > 1 else None
 
 
+def in_use() -> list[Any]:
+    """The devices that a program would run on now."""
+    if mesh := active():
+        return list(mesh.devices.flat)
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]]
+
+
 @contextlib.contextmanager
 def on_host_alone() -> Iterator[None]:
     """Leaves the mesh, and computes in this host's own memory."""

@@ -5,6 +5,7 @@ import dataclasses
 import gc
 import threading
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,9 +13,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from gpx.runtime import compiler, devices
+from gpx.runtime import compiler, devices, programs
 
 T = TypeVar("T")
+_MOST_PROGRAMS = 48
 
 
 @jax.tree_util.register_static
@@ -29,10 +31,11 @@ class _ThreadState(threading.local):
     def __init__(self) -> None:
         self.compile_seconds = 0.0
         self.watched: list[Any] | None = None
-        self.programs: dict[Any, Any] = {}
 
 
 _state = _ThreadState()
+_programs: OrderedDict[Any, Any] = OrderedDict()  # the most recently used last
+_programs_lock = threading.Lock()
 _stopped_clocks: set[int] = set()  # by thread
 
 
@@ -52,15 +55,17 @@ def is_compiling() -> bool:
 
 
 @contextlib.contextmanager
-def _clock_stopped(arguments: tuple) -> Iterator[None]:
+def _compiling(arguments: tuple) -> Iterator[None]:
     jax.block_until_ready(arguments)  # no real work may run on a stopped clock
     start = time.perf_counter()
     _stopped_clocks.add(threading.get_ident())
     try:
+        if compiler.is_short_of_room():
+            forget_programs()
         yield
     finally:
         _state.compile_seconds += time.perf_counter() - start
-        _stopped_clocks.remove(threading.get_ident())
+        _stopped_clocks.discard(threading.get_ident())
 
 
 @contextlib.contextmanager
@@ -74,7 +79,8 @@ def watching() -> Iterator[list[Any]]:
 
 
 def forget_programs() -> None:
-    _state.programs.clear()
+    with _programs_lock:
+        _programs.clear()
     jax.clear_caches()  # JAX holds them too
     gc.collect()
 
@@ -82,26 +88,21 @@ def forget_programs() -> None:
 def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(jax.typeof, leaves))
-    return function, structure, types, jax.enable_x64.value, devices.active()
+    return function, structure, types, jax.enable_x64.value, *devices.in_use()
 
 
-def _lowered(function: Callable[..., Any], arguments: tuple) -> jax.stages.Lowered:
-    if compiler.is_short_of_room():
-        forget_programs()
-    with compiler.without_collection():
-        return jax.jit(devices.on_shares(function)).lower(*arguments)
+def _held(key: tuple) -> Any:
+    with _programs_lock:
+        if key in _programs:
+            _programs.move_to_end(key)
+        return _programs.get(key)
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The executable for these argument shapes, compiled at most once."""
-    key, programs = _identity(function, arguments), _state.programs
-    if key not in programs:
-        with _clock_stopped(arguments), compiler.alike_in_every_process():
-            lowered = _lowered(function, arguments)
-            programs[key] = lowered.compile(compiler.options(function, arguments))
-    if _state.watched is not None:
-        _state.watched.append(programs[key])
-    return programs[key]
+def _hold(key: tuple, program: Any) -> None:
+    with _programs_lock:
+        _programs[key] = program
+        if len(_programs) > _MOST_PROGRAMS:
+            _programs.popitem(last=False)
 
 
 @contextlib.contextmanager
@@ -111,23 +112,41 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
     Those can be the next call's arguments. They are None where only running would tell. Every
     program is ready when the block ends, so that compiling never competes with timed work.
     """
-    pending: dict[Any, Future] = {}
+    pending: dict[Any, tuple[Any, Future]] = {}
+    threads = ThreadPoolExecutor()
 
     def start(function: Callable[..., Any], *arguments: Any) -> Any:
         if getattr(function, "on_host", False) or devices.active():
             return None
         key = _identity(function, arguments)
-        if key in _state.programs:
-            return _state.programs[key].out_info
+        if program := _held(key):
+            return program.out_info
         if not pending:
-            until_the_end.enter_context(_clock_stopped(arguments))
-        lowered = _lowered(function, arguments)
-        pending[key] = threads.submit(lowered.compile, compiler.options(function, arguments))
-        return lowered.out_info
+            until_the_end.enter_context(_compiling(arguments))
+        if key not in pending:
+            shapes, finish = programs.begin(function, arguments)
+            pending[key] = shapes, threads.submit(finish)
+        return pending[key][0]
 
-    with contextlib.ExitStack() as until_the_end, ThreadPoolExecutor() as threads:
+    with contextlib.ExitStack() as until_the_end:
+        until_the_end.callback(threads.shutdown, wait=False, cancel_futures=True)
         yield start
-        _state.programs |= {key: program.result() for key, program in pending.items()}
+        for key, (_, program) in pending.items():
+            _hold(key, program.result())
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The executable for these argument shapes, from memory, from disk or newly compiled."""
+    key = _identity(function, arguments)
+    if (program := _held(key)) is None:
+        with _compiling(arguments), compiler.alike_in_every_process():
+            thread = ThreadPoolExecutor(1)  # so that Ctrl-C need not wait for the compiler
+            future = thread.submit(programs.begin(function, arguments).finish)
+            thread.shutdown(wait=False)
+            _hold(key, program := future.result())
+    if _state.watched is not None:
+        _state.watched.append(program)
+    return program
 
 
 def run(function: Callable[..., T], *arguments: Any) -> T:

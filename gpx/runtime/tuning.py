@@ -93,6 +93,20 @@ def block_rows(width: int) -> int:
     return max(current().block_elements // max(width, 1), 512)
 
 
+def block_queries(points: int) -> int:
+    """Queries to compare at once with every one of `points`: at most a gigabyte of distances."""
+    return max(min(16 * current().batch_elements, 2**27) // points, 1)
+
+
 def batch_size(elements: int) -> int:
     """Small problems to vmap together when each holds `elements` numbers."""
     return max(current().batch_elements // max(elements, 1), 1)
+
+
+def bucket(n: int) -> int:
+    """The size that n rows are padded to, so that few shapes are ever compiled.
+
+    Steps are 64 rows while compiling costs far more than the work, and at most an eighth after.
+    """
+    step = max((1 << (n - 1).bit_length()) // 16, 64)
+    return step * ceil_div(n, step)

@@ -1,16 +1,19 @@
 """Nearest neighbours: a k-d tree if the points span few dimensions, else blocked products."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from gpx.kernels.distances import squared_distances
-from gpx.runtime import blocks, devices, staging, tuning
+from gpx.machine import usable_cores
+from gpx.runtime import staging, tuning, workers
 
 _SPARE = 8  # extra candidates, so that float32 rounding cannot change who the neighbours are
+_QUERY_BLOCK = 512
 
 
 def _effective_dimension(points: Float[np.ndarray, "n D"]) -> float:
@@ -26,45 +29,64 @@ def _prefers_tree(sample: Float[np.ndarray, "s D"], n: int) -> bool:
     return sample.shape[1] <= 4 or _effective_dimension(sample) <= np.log2(n) - 6
 
 
-def query_work(sample: Float[np.ndarray, "s D"], n: int) -> float:
-    """Rough seconds for one query among n points like those of the sample."""
-    if _prefers_tree(sample, n):
-        return 3e-6 + 2e-7 * 2 ** _effective_dimension(sample)
-    return 1e-9 * n * (1 + sample.shape[1] / 40)
-
-
-def _candidates(count: staging.Static, points: Array, queries: Array) -> Int[Array, "t count"]:
-    def block(queries: Array) -> Array:
-        closeness = -squared_distances(queries, points)
-        return jax.lax.top_k(closeness.astype(jnp.float32), count.value)[1]
-
-    return blocks.map_blocks(block, queries, tuning.batch_size(len(points) // 8 + 1))
+def _candidates(
+    count: staging.Static, points: Float[Array, "n D"], n: Array, queries: Float[Array, "t D"]
+) -> Int[Array, "t count"]:
+    closeness = (-squared_distances(queries, points)).astype(jnp.float32)
+    return jax.lax.top_k(jnp.where(jnp.arange(len(points)) < n, closeness, -jnp.inf), count.value)[
+        1
+    ]
 
 
 class Index:
     """Finds the nearest of `points`, which must be centred, in Euclidean distance."""
 
-    def __init__(self, points: Float[np.ndarray, "n D"]) -> None:
-        self.points = points
-        use_tree = _prefers_tree(points, len(points))
-        self.tree = (
-            cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
-            if use_tree
-            else None
-        )
+    def __init__(self, points: Float[np.ndarray, "n D"], few_queries: bool = False) -> None:
+        """For `few_queries`, even a tree that prunes nothing beats compiling a search."""
+        self.points, self.uses_tree = points, few_queries or _prefers_tree(points, len(points))
+        if self.uses_tree:
+            _ = self._tree
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import cKDTree  # slow to import
+
+        return cKDTree(self.points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+    @functools.cached_property
+    def _padded(self) -> Float[np.ndarray, "bucket D"]:
+        step = max((1 << len(self.points).bit_length()) // 4, 512)
+        extra = step * tuning.ceil_div(len(self.points), step) - len(self.points)
+        return np.pad(self.points, ((0, extra), (0, 0)))
 
     def nearest(self, queries: Float[np.ndarray, "t D"], k: int) -> Int[np.ndarray, "t k"]:
-        if self.tree is not None:
-            return self.tree.query(queries, k, workers=-1)[1].reshape(len(queries), k)
-        count = staging.Static(min(k + _SPARE, len(self.points)))
-        found = devices.fetch(staging.run(_candidates, count, self.points, queries))
-        parts = []
-        for start in range(0, len(queries), 256):
-            rows = np.sort(found[start : start + 256], 1)  # so that a tie goes to the earlier row
-            offsets = self.points[rows] - queries[start : start + 256, None]
+        """The nearest first. There must be at least k points."""
+        if self.uses_tree:
+            threads = usable_cores() if len(queries) * k > 2048 else 1
+            found = self._tree.query(queries, k, workers=threads)[1].reshape(len(queries), k)
+            return np.minimum(found, len(self.points) - 1)  # it gives n where distances overflow
+        return self._by_products(queries, k)
+
+    def _by_products(self, queries: Float[np.ndarray, "t D"], k: int) -> Int[np.ndarray, "t k"]:
+        spare = _SPARE if k > 2 else 4 - k
+        count, n = staging.Static(min(k + spare, len(self.points))), np.int32(len(self.points))
+        size = min(tuning.block_queries(len(self._padded)) // 4 + 1, _QUERY_BLOCK)
+
+        def block_at(start: int) -> np.ndarray:
+            return queries.take(np.arange(start, start + size), 0, mode="clip")
+
+        with workers.on(workers.own_devices()[0]):
+            points = jax.device_put(self._padded)
+            search = staging.compiled(_candidates, count, points, n, block_at(0))
+
+        def nearest_to(block: np.ndarray) -> np.ndarray:
+            rows = np.sort(search(count, points, n, block), 1)  # a tie goes to the earlier row
+            offsets = self.points[rows] - block[:, None]
             ranks = np.argsort(np.einsum("tkd,tkd->tk", offsets, offsets), 1, kind="stable")
-            parts.append(np.take_along_axis(rows, ranks[:, :k], 1))
-        return np.concatenate(parts)
+            return np.take_along_axis(rows, ranks[:, :k], 1)
+
+        blocks = map(block_at, range(0, len(queries), size))
+        return np.concatenate(list(workers.each(nearest_to, blocks)))[: len(queries)]
 
 
 def nearest_earlier(points: Float[np.ndarray, "n D"], first: int, k: int) -> Int[np.ndarray, "t k"]:
@@ -74,6 +96,8 @@ def nearest_earlier(points: Float[np.ndarray, "n D"], first: int, k: int) -> Int
     """
     if first >= max(k, len(points) - first):
         return Index(points[:first]).nearest(points[first:], k)
+    from scipy.spatial.distance import cdist  # slow to import
+
     found = np.full((len(points) - first, k), -1)
     for start in range(first, len(points), 512):
         rows = np.arange(start, min(start + 512, len(points)))

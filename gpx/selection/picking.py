@@ -1,6 +1,6 @@
 """Choosing m distinct rows: at random, by farthest-point clustering, or by greedy variance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,20 @@ from gpx.kernels.distances import squared_distances
 from gpx.runtime import blocks, tuning
 
 
+def partners(key: PRNGKeyArray, n: Any, m: int) -> Int[Array, " m"]:
+    """The rows that a shuffle swaps with the first m. A larger m only adds to them."""
+    return jax.random.randint(key, (m,), jnp.arange(m), n)
+
+
 def random(key: PRNGKeyArray, n: int, m: int) -> Int[Array, " m"]:
     """The first m steps of a Fisher-Yates shuffle. A full shuffle costs more than a small SoD."""
-    partners = jax.random.randint(key, (m,), jnp.arange(m), n)
 
     def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         both = jnp.stack(pair)
         values = order[both]
         return order.at[both].set(values[::-1]), values[1]
 
-    return lax.scan(swap, jnp.arange(n), (jnp.arange(m), partners))[1]
+    return lax.scan(swap, jnp.arange(n), (jnp.arange(m), partners(key, n, m)))[1]
 
 
 def farthest_points(key: PRNGKeyArray, x: Float[Array, "n D"], m: int) -> Int[Array, " m"]:

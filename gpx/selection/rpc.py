@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from gpx.runtime import tuning
+from gpx.runtime import staging, tuning
 
 
 class Tree(NamedTuple):
@@ -67,15 +67,42 @@ def _kth_smallest(keys: Array, k: Array, node_total: Callable[[Array], Array]) -
     return lax.fori_loop(0, bits, refine, jnp.zeros(len(keys), keys.dtype))
 
 
+def _edges(n: int, count: int) -> Int[np.ndarray, " clusters+1"]:
+    return np.concatenate([[0], np.cumsum(_sizes(n, count))])
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def split(
     key: PRNGKeyArray, x: Float[Array, "n D"], m: int
 ) -> tuple[Int[Array, "clusters size"], Bool[Array, "clusters size"], Tree]:
     """The rows of each cluster, which of those entries are real, and the tree of splits."""
-    n, dimensions = x.shape
-    count, width = layout(n, m)
+    count, width = layout(len(x), m)
+    return _split(staging.Static(width), key, x, jnp.asarray(_edges(len(x), count)))
+
+
+def split_padded(
+    key: PRNGKeyArray, x: Float[np.ndarray, "n D"], m: int
+) -> tuple[Int[np.ndarray, "clusters size"], Bool[np.ndarray, "clusters size"], Tree]:
+    """The same clusters, from the host, in shapes that many n share."""
+    count, width = layout(len(x), m)
+    step = 16 if count > 2 else 64
+    width = step * tuning.ceil_div(width, step) if width > 16 else width
+    padded = np.pad(x, ((0, count * width - len(x)), (0, 0)), mode="edge")
+    rows, mask, tree = staging.run(
+        _split, staging.Static(width), key, padded, _edges(len(x), count)
+    )
+    return np.asarray(rows), np.asarray(mask), tree
+
+
+def _split(
+    size: staging.Static,
+    key: PRNGKeyArray,
+    x: Float[Array, "n D"],
+    edges: Int[Array, " clusters+1"],
+) -> tuple[Int[Array, "clusters size"], Bool[Array, "clusters size"], Tree]:
+    """Rows of x beyond the last edge are copies of the last real one."""
+    (n, dimensions), count, width = x.shape, len(edges) - 1, size.value
     depth = count.bit_length() - 1
-    edges = jnp.asarray(np.concatenate([[0], np.cumsum(_sizes(n, count))]))
     # `order` lists the rows cluster by cluster; `slots` views it as padded clusters.
     slots = edges[:-1, None] + jnp.arange(width)
     mask = slots < edges[1:, None]
@@ -83,7 +110,7 @@ def split(
     leaf = jnp.arange(count)
 
     x = lax.stop_gradient(x)
-    origin = jnp.mean(x, 0)
+    origin = jnp.mean(x, 0, where=(jnp.arange(n) < edges[-1])[:, None])
     x = x - origin
     reach = jnp.max(jnp.abs(x), 0)
     pair_key, tilt_key = jax.random.split(key)

@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from gpx.core.linalg import dot
 from gpx.core.types import Scalar
 
 _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 _LONGEST_MOVE = 3.0  # in any one coordinate; a factor of 20 in a hyperparameter
 _MOST_TRIALS = 12
+_MEMORY = 20
 _PATIENCE = 2  # iterations in a row that must gain less than the tolerance
 
 
@@ -62,7 +64,17 @@ class _Search(NamedTuple):
     trials: Int[Array, ""]
 
 
-class _State(NamedTuple):
+class Setting(NamedTuple):
+    lower: Float[Array, " p"]
+    upper: Float[Array, " p"]
+    root: Float[Array, "p *p"]  # times its transpose, a guess at the inverse Hessian; or a diagonal
+    inverse: Float[Array, "p *p"]  # of root
+    limits: Limits
+
+
+class State(NamedTuple):
+    position: Float[Array, " p"]  # where to evaluate next
+    whitened: Float[Array, " p"]  # the search's origin, in the coordinates that `root` makes
     search: _Search
     memory: Any
     best: _Point
@@ -94,62 +106,102 @@ def _judge(search: _Search, trial: _Point, finite: Array) -> tuple[Bool[Array, "
     return accepted, _Search(origin, search.direction, following, low, high, search.trials + 1)
 
 
-def minimise(
-    objective: Callable[[Any], Scalar], start: Any, bounds: tuple[Any, Any], limits: Limits
-) -> tuple[Any, Info]:
-    """The best point seen. A trial with a non-finite value or gradient only shortens the step."""
-    flat, unravel = ravel_pytree(start)
-    lower, upper = (ravel_pytree(bound)[0].astype(flat.dtype) for bound in bounds)
-    lower, upper = jnp.minimum(lower, flat), jnp.maximum(upper, flat)
-    curvature = optax.scale_by_lbfgs(memory_size=20)
-    blank = curvature.init(flat)
-    zero, infinity, none = jnp.zeros((), flat.dtype), jnp.array(jnp.inf, flat.dtype), jnp.int32(0)
-    tolerance = jnp.maximum(limits.tolerance, 30 * jnp.finfo(flat.dtype).eps)
+def _curvature() -> Any:
+    import optax  # slow to import, and not needed where the program comes from the cache
+
+    return optax.scale_by_lbfgs(memory_size=_MEMORY)
+
+
+def first_state(start: Float[Any, " p"]) -> State:
+    """In NumPy but for `start`, so that a host loop compiles nothing for it."""
+    zeros, none = np.zeros(len(start), start.dtype), np.int32(0)
+    zero, infinity = np.array([0, np.inf], start.dtype)
+    history = np.zeros((_MEMORY, len(start)), start.dtype)
+    memory = none, zeros, zeros, history, history, history[:, 0]  # the fields of optax's state
+    origin = _Point(start, infinity, zeros)
+    search = _Search(origin, zeros, zero, zero, infinity, none)
+    fields: Any = start, zeros, search, memory, origin, none, none, none, none
+    return State(*fields)
+
+
+def advance(state: State, value: Scalar, gradient: Float[Array, " p"], setting: Setting) -> State:
+    """Takes the objective at `state.position`. If it is not finite, the step only shortens."""
+    lower, upper, root, _, limits = setting
+    curvature, blank = _curvature(), first_state(gradient).memory
+    as_optax = type(curvature.init(gradient))
+    tolerance = jnp.maximum(limits.tolerance, 30 * jnp.finfo(gradient.dtype).eps)
 
     def within_bounds(position: Array, move: Array) -> Array:
         blocked = ((position <= lower) & (move < 0)) | ((position >= upper) & (move > 0))
         return jnp.where(blocked, 0, move)
 
-    def new_search(point: _Point, memory: Any) -> tuple[_Search, Any]:
+    def times(matrix: Array, vector: Array) -> Array:
+        return dot(matrix, vector) if matrix.ndim == 2 else matrix * vector
+
+    def new_search(point: _Point) -> tuple[_Search, Any, Array]:
         downhill = within_bounds(point.position, -point.gradient)
-        uphill, memory = curvature.update(-downhill, memory, point.position)
-        direction = within_bounds(point.position, -uphill)
+        moved = point.position - state.search.origin.position
+        whitened = state.whitened + times(setting.inverse, moved)
+        uphill, memory = curvature.update(
+            times(root.T, -downhill), as_optax(*state.memory), whitened
+        )
+        direction = within_bounds(point.position, -times(root, uphill))
         usable = jnp.sum(direction * downhill) > 0
-        direction, memory = lax.cond(usable, lambda: (direction, memory), lambda: (downhill, blank))
-        step = jnp.minimum(1, _longest_step(direction))
-        return _Search(point, direction, step, zero, infinity, none), memory
-
-    def evaluate_once(state: _State) -> _State:
-        search, first = state.search, state.evaluations == 0
-        position = jnp.clip(search.origin.position + search.step * search.direction, lower, upper)
-        trial = _Point(position, *jax.value_and_grad(lambda p: objective(unravel(p)))(position))
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.gradient).all()
-        accepted, continued = _judge(search, trial, finite)
-        accepted |= first
-        small = search.origin.value - trial.value < tolerance
-        small_gains = jnp.where(accepted, small * (state.small_gains + 1), state.small_gains)
-        iterations = state.iterations + (accepted & ~first)
-        search, memory = lax.cond(
-            accepted, lambda: new_search(trial, state.memory), lambda: (continued, state.memory)
+        plain = downhill * (jnp.sum(root**2, 1) if root.ndim == 2 else root**2)
+        memory = jax.tree.map(
+            lambda a, b: jnp.where(usable, a, b).astype(b.dtype), tuple(memory), blank
         )
-        promised = -search.step * jnp.sum(search.origin.gradient * search.direction)
-        # After a small gain, a small promise from the curvature spares one more evaluation.
-        negligible = tolerance * jnp.where(accepted & small, 1, 1e-4)
-        reasons = {
-            Stop.NOT_FINITE: first & ~finite,
-            Stop.CONVERGED: (small_gains >= _PATIENCE) | (finite & (promised < negligible)),
-            Stop.MAX_ITERATIONS: iterations >= limits.iterations,
-            Stop.BUDGET: state.evaluations + 1 >= limits.evaluations,
-            Stop.LINE_SEARCH_FAILED: search.trials >= _MOST_TRIALS,
-        }
-        stop = jnp.select(list(reasons.values()), [jnp.int32(code) for code in reasons], none)
-        best = lax.cond(
-            finite & (trial.value < state.best.value), lambda: trial, lambda: state.best
-        )
-        return _State(search, memory, best, iterations, state.evaluations + 1, small_gains, stop)
+        direction = jnp.where(usable, direction, plain)
+        step, zero = jnp.minimum(1, _longest_step(direction)), jnp.zeros_like(value)
+        return _Search(point, direction, step, zero, zero + jnp.inf, jnp.int32(0)), memory, whitened
 
-    origin = _Point(flat, infinity, jnp.zeros_like(flat))
-    search = _Search(origin, jnp.zeros_like(flat), zero, zero, infinity, none)
-    state = _State(search, blank, origin, none, none, none, none)
-    state = lax.while_loop(lambda state: state.stop == Stop.RUNNING.value, evaluate_once, state)
+    search, first, trial = (
+        state.search,
+        state.evaluations == 0,
+        _Point(state.position, value, gradient),
+    )
+    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    accepted, continued = _judge(search, trial, finite)
+    accepted |= first
+    small = search.origin.value - value < tolerance
+    small_gains = jnp.where(accepted, small * (state.small_gains + 1), state.small_gains)
+    iterations = state.iterations + (accepted & ~first)
+    search, memory, whitened = lax.cond(
+        accepted, lambda: new_search(trial), lambda: (continued, state.memory, state.whitened)
+    )
+    promised = -search.step * jnp.sum(search.origin.gradient * search.direction)
+    # After a small gain, a small promise from the curvature spares one more evaluation.
+    negligible = tolerance * jnp.where(accepted & small, 1, 1e-4)
+    reasons = {
+        Stop.NOT_FINITE: first & ~finite,
+        Stop.CONVERGED: (small_gains >= _PATIENCE) | (finite & (promised < negligible)),
+        Stop.MAX_ITERATIONS: iterations >= limits.iterations,
+        Stop.BUDGET: state.evaluations + 1 >= limits.evaluations,
+        Stop.LINE_SEARCH_FAILED: search.trials >= _MOST_TRIALS,
+    }
+    stop = jnp.select(list(reasons.values()), [jnp.int32(code) for code in reasons], jnp.int32(0))
+    best = lax.cond(finite & (value < state.best.value), lambda: trial, lambda: state.best)
+    position = jnp.clip(search.origin.position + search.step * search.direction, lower, upper)
+    counts = iterations, state.evaluations + 1, small_gains
+    return State(position, whitened, search, memory, best, *counts, stop)
+
+
+def minimise(
+    objective: Callable[[Any], Scalar],
+    start: Any,
+    bounds: tuple[Any, Any],
+    limits: Limits,
+    strides: Any = None,
+) -> tuple[Any, Info]:
+    """The best point seen. `strides` are the natural steps in each value, if they are not all 1."""
+    flat, unravel = ravel_pytree(start)
+    lower, upper = (ravel_pytree(bound)[0].astype(flat.dtype) for bound in bounds)
+    root = jnp.ones_like(flat) if strides is None else ravel_pytree(strides)[0]
+    setting = Setting(jnp.minimum(lower, flat), jnp.maximum(upper, flat), root, 1 / root, limits)
+
+    def evaluate_once(state: State) -> State:
+        found = jax.value_and_grad(lambda p: objective(unravel(p)))(state.position)
+        return advance(state, found[0].astype(flat.dtype), found[1], setting)
+
+    state = lax.while_loop(lambda s: s.stop == Stop.RUNNING.value, evaluate_once, first_state(flat))
     return unravel(state.best.position), Info(state.best.value, state.evaluations, state.stop)

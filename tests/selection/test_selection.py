@@ -65,7 +65,7 @@ def test_greedy_variance_follows_lapacks_pivoted_cholesky():
 def test_neighbours_are_the_nearest_by_either_route(dimensions, uses_tree):
     _, x, _, queries = dense.problem(500, dimensions)
     index = neighbours.Index(x)
-    assert (index.tree is not None) == uses_tree
+    assert index.uses_tree == uses_tree
     np.testing.assert_array_equal(
         index.nearest(queries, 9), np.argsort(cdist(queries, x), 1)[:, :9]
     )

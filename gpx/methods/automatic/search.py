@@ -1,99 +1,212 @@
-"""The order in which auto tries things.
-
-Two learners (nearest-neighbour conditionals; a random subset) feed two predictors (nearest
-neighbours; inducing points). All four pairs are tried small. Each round then enlarges the leader,
-relearns on more rows, and enlarges the pairs that are still in contention.
-"""
+"""The one search behind `default` and `auto`. `phases` states its decisions."""
 
 import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from gpx.methods.automatic.trials import LEARNERS, Candidate, Trials, dense_work
-from gpx.methods.inducing import hybrid
-from gpx.methods.nearest import vecchia
-from gpx.methods.record import Method
-from gpx.methods.subset import sod
+import numpy as np
 
-# One size for each round. Few distinct sizes keep compilation short.
-_SIZES = {
-    "subset": (256, 512, 1024, 2048, 4096),
-    "neighbours": (384, 1536, 6144, 24576, 24576),
-    "hybrid": (256, 512, 1024, 2048, 4096),
-    "vecchia": (24, 64, 128, 256, 512),
-}
-_ROUNDS = 5
-_TRAILING = 0.15  # nats behind the leader, beyond a pair's own last gain, at which it drops out
-_SMALLEST = 8
+from gpx.core.types import Params
+from gpx.inference import patchwork
+from gpx.kernels import calls
+from gpx.methods import calibration, minibatch, site_learning
+from gpx.methods.automatic import choice, validation
+from gpx.methods.automatic.choice import Choice
+from gpx.methods.automatic.validation import Judged, Plan, Split
+from gpx.methods.calibration import Calibration
+from gpx.methods.overlapping import Rows
+from gpx.methods.record import Learned, Settings
+from gpx.runtime import staging
+from gpx.selection.sites import Sites
+from gpx.solvers.lbfgs import Limits, Stop
 
-
-@dataclasses.dataclass
-class _Pair:
-    learner: str
-    predictor: Method
-    rung: int = 0
-    scores: list[float] = dataclasses.field(default_factory=list)
-
-    def attempt(self, trials: Trials, rung: int) -> None:
-        rung = min(rung, _ROUNDS - 1)
-        trial = trials.judge(self.learner, self.predictor, _SIZES[self.predictor.name][rung])
-        if trial and not trials.too_slow(trial):
-            self.scores.append(trial.score)
-            self.rung = rung
-
-    def hope(self) -> float:
-        """Its best score, if its last gain were repeated."""
-        gain = self.scores[-2] - self.scores[-1] if len(self.scores) > 1 else 0
-        return min(self.scores) - max(gain, 0)
+EXACT_LEARNING, EXACT_PREDICTION = 1024, 2048  # the most sites for each
+_HELD = 2048
+_WORTH_IT, _STEEP = 0.02, 0.08  # gains in the log squared error
+_MOSTLY_NOISE = 0.2  # a latent share below which only more rows can help
+_LEARNING_SHARE, _FEWEST_STEPS = 0.35, 10
+_TIMED_POINTS = 4096
 
 
-def _contenders(pairs: list[_Pair]) -> list[_Pair]:
-    tried = sorted((pair for pair in pairs if pair.scores), key=lambda pair: min(pair.scores))
-    return [pair for pair in tried if pair.hope() <= min(tried[0].scores) + _TRAILING]
+class Clock(NamedTuple):
+    """Without a budget it is never read, so the work depends on the data alone."""
+
+    began: float = 0.0
+    budget: float = math.inf
+
+    @property
+    def runs(self) -> bool:
+        return self.budget < math.inf
+
+    def elapsed(self) -> float:
+        return staging.now() - self.began if self.runs else 0.0
 
 
-def _secure_a_model(trials: Trials) -> None:
-    """A small SoD to return whatever follows, shrunk to fit a tiny budget or test-time limit."""
-    m = _SIZES["subset"][0]
-    while m > 4 * _SMALLEST and 40 * dense_work(m) > trials.time_left():
-        m //= 2
-    trials.learn("subset", m, share=0.3)
-    trials.judge("subset", sod, m)
-    while trials.best and trials.too_slow(trials.best.trial) and m > _SMALLEST:
-        m //= 2
-        trials.judge("subset", sod, m)
-        trials.judge("subset", hybrid, m)
+class Outcome(NamedTuple):
+    rows: Rows
+    sites: Sites
+    plan: Plan
+    centres: Any
+    choice: Choice
 
 
-def _relearn(trials: Trials, pairs: list[_Pair], rung: int) -> None:
-    leading = [pair.learner for pair in _contenders(pairs)] or ["subset"]
-    for learner in dict.fromkeys([*leading, *LEARNERS]):
-        # With time to spare, a learner that trails gets another chance too.
-        if not trials.learn(
-            learner, _SIZES[learner][rung], share=0.6 if learner in leading else 0.1
+def _learn(
+    rows: Rows, sites: Sites, start: Params, settings: Settings, clock: Clock, rng: Any
+) -> tuple[Learned, int]:
+    """The hyperparameters, and how many of the last rows they have not seen."""
+    screen, n = settings.start != "given", len(sites.y)
+    # Exact learning cannot be cut short, so a budget bounds its size, which grows as a cube.
+    if n <= min(EXACT_LEARNING, max(minibatch.FEWEST_SITES + 64, 400 * clock.budget ** (1 / 3))):
+        return site_learning.exactly(
+            rows.kernel, start, sites, Limits(settings.max_iterations), screen
+        ), 0
+
+    def time_used(step: int) -> float:
+        share = clock.elapsed() / (_LEARNING_SHARE * clock.budget)
+        return min(share, step / _FEWEST_STEPS)
+
+    held = 0 if n <= EXACT_PREDICTION else min(n // 8, _HELD if clock.budget > 4 else _HELD // 3)
+    steps = site_learning.steps_for(settings.max_iterations) * (3 if clock.runs else 1)
+    seen = rows.sites(slice(-held)) if held else sites
+    return site_learning.from_minibatches(
+        rows.kernel, start, seen, rng, screen, steps, time_used
+    ), held
+
+
+class _Ladder:
+    def __init__(
+        self,
+        rows: Rows,
+        params: Params,
+        splits: list[Split],
+        learner: str,
+        clock: Clock,
+        limit: float,
+    ) -> None:
+        self.rows, self.params, self.splits = rows, params, splits
+        self.learner, self.clock, self.limit = learner, clock, limit
+        self.tried: list[Judged] = []
+        self.last_s = 0.0
+
+    def _test_seconds(self, judged: Judged) -> float:
+        kept = self.splits[0].kept
+        predictor = validation.build(
+            judged.plan, self.rows.kernel, self.params, kept, judged.centres
+        )
+        if isinstance(predictor, patchwork.Patchwork):
+            patchwork.store(predictor)
+        count = _TIMED_POINTS // (16 if judged.plan.method == "neighbours" else 1)
+        began = staging.now()
+        choice.answers(predictor, np.resize(self.rows.x, (count, self.rows.x.shape[1])))
+        return (staging.now() - began) / count
+
+    def attempt(self, plan: Plan, growth: float = 3) -> float:
+        """What it gains over the best so far. It is passed over if time would run out.
+
+        `growth` is its cost over that of the last attempt. Training the winner costs it again.
+        """
+        began = self.clock.elapsed()
+        if self.tried and began + 2.5 * growth * self.last_s > self.clock.budget:
+            return -math.inf
+        before = self.best.score if self.tried else math.inf
+        judged = validation.judge(plan, self.rows, self.params, self.splits, self.learner)
+        if self.clock.runs:
+            per_point = self._test_seconds(judged) if self.limit < math.inf else None
+            trial = judged.trial._replace(test_s_per_point=per_point, seconds=self.clock.elapsed())
+            judged = judged._replace(choice=dataclasses.replace(judged.choice, trials=(trial,)))
+        self.last_s = self.clock.elapsed() - began
+        self.tried.append(judged)
+        return -math.inf if self.excess(judged) else before - judged.score
+
+    def excess(self, judged: Judged) -> float:
+        return max((judged.trial.test_s_per_point or 0) - self.limit, 0)
+
+    @property
+    def best(self) -> Judged:
+        """Neighbours are slow to predict with, so they must win by a margin."""
+        return min(
+            self.tried,
+            key=lambda j: (self.excess(j), j.score + _WORTH_IT * (j.plan.method == "neighbours")),
+        )
+
+    def climb(self, sites: int) -> None:
+        if self.clock.runs:
+            self.attempt(Plan("patches", 64, thrifty=True))
+        self.attempt(Plan("patches", 128))
+        room = self.clock.runs and self.clock.budget > 20  # a long budget tries every size
+        wide = calls.coordinates(self.rows.kernel, self.params, self.rows.x[:1]).shape[1] > 3
+        gain = self.attempt(Plan("neighbours", 64), 1) if wide else 0.0
+        if gain > _STEEP:
+            for m in (128, 256)[: 1 + room]:
+                if self.attempt(Plan("neighbours", m), 4) < _WORTH_IT:
+                    break
+        averaging = self.tried[0].latent_share < _MOSTLY_NOISE
+        if averaging and not wide:
+            self.attempt(Plan("inducing", 512), 2)
+        if (
+            -math.inf < gain < -_STEEP
+            or room
+            or (averaging and self.best.plan.method == "patches" and not wide)
         ):
-            continue
-        contending = [pair for pair in _contenders(pairs) if pair.learner == learner]
-        for pair in contending or [pair for pair in pairs if pair.learner == learner]:
-            pair.attempt(trials, max(p.rung for p in pairs if p.predictor is pair.predictor))
-        if learner == "subset" and not any(p.scores for p in pairs if p.predictor is hybrid):
-            trials.judge(learner, sod, _SIZES[learner][rung])  # there are too many rows for Hybrid
+            for m in (256, 512, 1024)[: 1 + self.clock.runs + room]:
+                if self.attempt(Plan("patches", m), 2.5) < _WORTH_IT or 8 * m > sites:
+                    break
+
+    def speed_up(self, sites: int) -> None:
+        for m in (256, 64, 16):
+            if self.excess(self.best) and m < sites:
+                self.attempt(Plan("inducing", m), 0)
 
 
-def search(trials: Trials) -> Candidate:
-    _secure_a_model(trials)
-    trials.learn("neighbours", _SIZES["neighbours"][0], share=0.6)
-    pairs = [_Pair(learner, predictor) for predictor in (vecchia, hybrid) for learner in LEARNERS]
-    for pair in pairs[: len(LEARNERS)]:
-        pair.attempt(trials, 0)
-    # Hybrid passes over every row, so the cheaper step to more neighbours goes first.
-    for leader in _contenders(pairs)[:1]:
-        leader.attempt(trials, 1)
-    for pair in pairs[len(LEARNERS) :]:
-        pair.attempt(trials, 0)
-    for rung in range(1, _ROUNDS):
-        for leader in _contenders(pairs)[:1]:
-            leader.attempt(trials, rung)
-        _relearn(trials, pairs, rung)
-        for pair in _contenders(pairs):
-            pair.attempt(trials, rung)
-    assert trials.best
-    return trials.best
+def _remarks(ladder: _Ladder, rows: Rows, settings: Settings) -> Iterator[str]:
+    trial = ladder.best.trial
+    if (
+        trial.smse > calibration.USELESS_SMSE
+        and settings.trend == "constant"
+        and np.ptp(rows.y) > 0
+    ):
+        yield calibration.useless(f"its SMSE on held-out rows is {trial.smse:.2f}")
+    if ladder.excess(ladder.best):
+        yield f"No model met max_test_s_per_point. The fastest took {trial.test_s_per_point:.1e} s."
+
+
+def search(
+    rows: Rows, start: Params, settings: Settings, clock: Clock, rng: np.random.Generator
+) -> Learned:
+    sites = rows.sites()
+    learned, held = _learn(rows, sites, start, settings, clock, rng)
+    params, n, whole = learned.params, len(sites.y), Plan("full", len(sites.y))
+    relevance = validation.relevance(rows, params)
+    if len(rows.y) < calibration.FEWEST_ROWS or learned.stop == Stop.NOT_FINITE:
+        reason = "there are too few rows to hold any out."
+        alone = Choice(None, "full", n, Calibration(), (), reason, (), relevance=relevance)
+        return learned._replace(chosen=Outcome(rows, sites, whole, None, alone))
+
+    learner = "neighbours" if learned.stop == Stop.BUDGET else "exact"
+    limit = settings.max_test_s_per_point or math.inf
+    if held:
+        splits = validation.one_split(rows, params, held, rng)
+    else:
+        splits = validation.folds(rows, params, _HELD if clock.budget > 4 else len(rows.y) // 4)
+    ladder = _Ladder(rows, params, splits, learner, clock, limit)
+    if held:
+        ladder.climb(n)
+    else:
+        ladder.attempt(whole)
+    ladder.speed_up(n)
+    best = ladder.best
+    reason = (
+        f"SMSE {best.trial.smse:.3g}{' about the trend' * (settings.trend == 'linear')} and "
+        f"{best.trial.coverage_95:.1%} within the 95% intervals, on "
+        f"{sum(len(split.random) for split in splits):,} held-out training rows."
+    )
+    reason += " The mean is damped in gaps." * bool(best.choice.damping)
+    chosen = dataclasses.replace(
+        best.choice,
+        trials=tuple(judged.trial for judged in ladder.tried),
+        reason=reason,
+        warnings=tuple(_remarks(ladder, rows, settings)),
+        relevance=relevance,
+    )
+    return learned._replace(chosen=Outcome(rows, sites, best.plan, best.centres, chosen))

@@ -1,0 +1,247 @@
+"""Overlapping patches: exact GPs on the m rows nearest each of many centres, blended.
+
+A point is answered by its two nearest patches, weighted by inverse variance cubed. The limits are
+special cases: one centre is the exact GP, and no centres give each test point a patch of its own.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from gpx import progress
+from gpx.core import jitter, linalg
+from gpx.core.types import Kernel, Params, Scalar
+from gpx.inference import dense
+from gpx.inference.posterior import moments
+from gpx.kernels import augmented, calls
+from gpx.kernels.distances import squared_distances
+from gpx.runtime import blocks, staging, tuning, workers
+from gpx.selection.neighbours import Index
+
+MOST_STORED_BYTES = 2**30  # beyond this, patches are factorised for each call and not kept
+BLENDED, SHARPNESS = 2, 3
+# Rows near a point are weighted by (distance^2 / its mean + share)^-power, from sharp to broad.
+_REACHES = ((0.005, 6), (0.05, 4), (0.3, 3))
+
+
+class Factors(NamedTuple):
+    x: Float[Array, "batch m D"]
+    weights: Float[Array, "batch m"]
+    roots: Float[Array, "batch m m"]
+    surprise: Float[Array, "batch m"]  # each row's |leave-one-out error| in stds; -1 for padding
+
+
+class Answers(NamedTuple):
+    mean: Float[Any, " t"]
+    variance: Float[Any, " t"]
+    surprise: Float[Any, "t reaches"]  # that of the rows around the point
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Patchwork:
+    """In host memory. The kernel takes known noise, so x ends with that column."""
+
+    params: Params
+    x: Float[Any, "n D"]
+    y: Float[Any, " n"]
+    centres: Float[Any, "patches E"]  # in the kernel's coordinates
+    m: int = dataclasses.field(metadata={"static": True})  # may exceed n, as padding
+    kernel: Kernel = dataclasses.field(metadata={"static": True})
+    surprises: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @functools.cached_property
+    def row_index(self) -> Index:
+        return Index(calls.coordinates(self.kernel, self.params, np.asarray(self.x)))
+
+    @functools.cached_property
+    def centre_index(self) -> Index:
+        return Index(np.asarray(self.centres))
+
+    @functools.cached_property
+    def stored(self) -> list[tuple[Factors, float]]:
+        """Each batch of patches' factors and jitter, once `store` has been called."""
+        return []
+
+    @property
+    def jitter(self) -> float:
+        return max((amount for _, amount in self.stored), default=0.0)
+
+    @property
+    def batch(self) -> int:
+        return 1 if len(self.centres) == 1 else min(tuning.batch_size(self.m**2), 64)
+
+    @property
+    def group(self) -> int:
+        """Test points that a patch answers at once."""
+        return {0: 1, 1: 128}.get(len(self.centres), 32 if self.m > 64 else 16)
+
+    @property
+    def can_store(self) -> bool:
+        floats = len(self.centres) * self.m * (self.m + self.x.shape[1] + 2)
+        return len(self.centres) == 1 or 0 < floats * self.y.dtype.itemsize <= MOST_STORED_BYTES
+
+    def members(self, centres: Float[np.ndarray, "c E"]) -> Int[np.ndarray, "c m"]:
+        """The rows of each patch; -1 is padding."""
+        if self.m < len(self.y):
+            return self.row_index.nearest(centres, self.m)
+        every = np.arange(self.m)
+        return np.tile(np.where(every < len(self.y), every, -1), (len(centres), 1))
+
+
+def factorise(
+    kernel: staging.Static,
+    amount: Scalar,
+    params: Params,
+    x: Float[Array, "batch m D"],
+    y: Float[Array, "batch m"],
+    mask: Bool[Array, "batch m"],
+) -> Factors:
+    def one(x: Array, y: Array, mask: Array) -> Factors:
+        block = dense.Block(kernel.value, amount, params, x, y, mask)
+        weights, root = block.weights(), block.root()
+        surprise = jnp.where(mask, jnp.abs(weights) / jnp.linalg.norm(root, axis=0), -1)
+        return Factors(x, weights, root * linalg.indicator(mask, x), surprise)
+
+    return blocks.batched(one)(x, y, mask)
+
+
+def answer(
+    options: staging.Static, params: Params, factors: Factors, points: Float[Array, "batch t D"]
+) -> Float[Array, "batch t answers"]:
+    """The columns are the mean, the variance and any surprises."""
+    kernel, surprises = options.value
+
+    def one(patch: Factors, points: Array) -> Array:
+        cross, root = calls.matrix(kernel, params, patch.x, points), linalg.Triangular(patch.roots)
+        columns = list(moments(kernel, params, cross, patch.weights, root, points))
+        if surprises:
+            rows, own = (calls.coordinates(kernel, params, a) for a in (patch.x, points))
+            real = (patch.surprise >= 0).astype(rows.dtype)
+            r2 = jnp.maximum(squared_distances(rows - rows[0], own - rows[0]), 0)
+            r2 = jnp.minimum(r2 / (linalg.dot(real / real.sum(), r2) + 1e-20), 100)
+            sides = jnp.stack([patch.surprise * real, real])
+            for share, power in _REACHES:
+                total, weight = linalg.dot(sides, (1 / (r2 + share)) ** power)
+                columns.append(total / weight)
+        return jnp.stack(columns, 1)
+
+    return blocks.batched(one)(factors, points)
+
+
+class _Programs:
+    """The two programs, compiled for each device. No shape depends on the number of rows."""
+
+    def __init__(self, patchwork: Patchwork) -> None:
+        self.kernel = staging.Static(patchwork.kernel)
+        self.options = staging.Static((patchwork.kernel, patchwork.surprises))
+        self.params, self.x, self.y = jax.device_get((patchwork.params, patchwork.x, patchwork.y))
+        self.compiled = {}
+        for device in workers.own_devices():
+            with workers.on(device):
+                with staging.side_by_side() as start:
+                    both = self.requests(patchwork, start)
+                self.compiled[device] = [staging.compiled(*request) for request in both]
+
+    def _arguments(self, rows: Int[np.ndarray, "batch m"], amount: float) -> tuple:
+        return (
+            self.kernel,
+            self.y.dtype.type(amount),
+            self.params,
+            self.x[rows],
+            self.y[rows],
+            rows >= 0,
+        )
+
+    def requests(self, patchwork: Patchwork, start: Any) -> list[tuple]:
+        first = factorise, *self._arguments(np.zeros((patchwork.batch, patchwork.m), int), 0)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start(*first))
+        points = self.x[np.zeros((patchwork.batch, patchwork.group), int)]
+        start(*(second := (answer, self.options, self.params, shapes, points)))
+        return [first, second]
+
+    def factors(self, rows: Int[np.ndarray, "batch m"]) -> tuple[Factors, float]:
+        program, amount = self.compiled[workers.own_devices()[0]][0], 0.0
+        while not np.isfinite((factors := program(*self._arguments(rows, amount))).weights).all():
+            if amount > jitter.LARGEST / 2:
+                raise jitter.failure()
+            amount = max(10 * amount, jitter.smallest(self.y.dtype))
+        return factors, amount
+
+    def answers(self, factors: Factors, points: Float[np.ndarray, "batch t D"]) -> np.ndarray:
+        (device,) = factors.weights.devices()
+        return np.asarray(self.compiled[device][1](self.options, self.params, factors, points))
+
+
+def _in_batches(values: Int[np.ndarray, " c"], size: int) -> Int[np.ndarray, "batches size"]:
+    return np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+
+
+def store(patchwork: Patchwork) -> None:
+    """Factorises every patch now, if the factors fit in memory."""
+    if patchwork.stored or not patchwork.can_store:
+        return
+    progress.note(f"factorising {len(patchwork.centres):,} patches")
+    programs, members = _Programs(patchwork), patchwork.members(np.asarray(patchwork.centres))
+    batches = _in_batches(np.arange(len(members)), patchwork.batch)
+    found = workers.each(lambda batch: programs.factors(members[batch]), batches, spread=True)
+    patchwork.stored[:] = list(found)
+    if len(members) > 1:
+        _ = patchwork.centre_index
+
+
+def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray) -> np.ndarray:
+    z = calls.coordinates(patchwork.kernel, programs.params, x_test)
+    centres = np.asarray(patchwork.centres)
+    if len(centres) > 1:
+        owners = patchwork.centre_index.nearest(z, BLENDED)
+    elif len(centres):
+        owners = np.zeros((len(z), 1), int)
+    else:
+        centres, owners = z, np.arange(len(z))[:, None]
+    order = np.argsort(owners.ravel(), kind="stable")
+    counts = np.bincount(owners.ravel(), minlength=len(centres))
+    starts, last = np.cumsum(counts) - counts, len(order) - 1
+    if patchwork.stored:
+        batches = _in_batches(np.arange(len(centres)), patchwork.batch)
+    else:  # patches that are about as busy go together
+        used = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        batches = _in_batches(used, patchwork.batch)
+        members = patchwork.members(centres[batches.ravel()]).reshape(*batches.shape, -1)
+    results = np.empty((len(order), 2 + patchwork.surprises * len(_REACHES)))
+
+    def serve(job: int) -> None:
+        factors, _ = patchwork.stored[job] if patchwork.stored else programs.factors(members[job])
+        own = batches[job, :, None]
+        for first in range(0, counts[own].max(), patchwork.group):
+            places = first + np.arange(patchwork.group)
+            slots, real = order[np.minimum(starts[own] + places, last)], places < counts[own]
+            results[slots[real]] = programs.answers(factors, x_test[slots // owners.shape[1]])[real]
+
+    list(workers.each(serve, np.flatnonzero(counts[batches].any(1)), spread=True))
+    results = results.reshape(*owners.shape, -1)
+    weights = blend_weights(results[..., 1])
+    return np.einsum("tb,tbk->tk", weights, results)
+
+
+def blend_weights(variances: Float[Any, "*t blended"]) -> Float[Any, "*t blended"]:
+    variances = variances + 1e-30
+    weights = (variances.min(-1, keepdims=True) / variances) ** SHARPNESS
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def answers(patchwork: Patchwork, x_test: Float[Any, "t D"]) -> Answers:
+    """From the stored factors if there are any, and otherwise from the patches that are needed."""
+    x_test = np.asarray(x_test)
+    if x_test.shape[1] < patchwork.x.shape[1]:
+        x_test = augmented.with_noise_column(x_test)
+    programs = _Programs(patchwork)
+    most = 2**18 if len(patchwork.centres) else 2**22 // patchwork.m
+    chunks = np.array_split(x_test, tuning.ceil_div(len(x_test), most))
+    results = np.concatenate([_answer_chunk(patchwork, programs, chunk) for chunk in chunks])
+    return Answers(results[:, 0], results[:, 1], results[:, 2:])

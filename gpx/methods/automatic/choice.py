@@ -1,0 +1,112 @@
+"""What `default` and `auto` keep: the chosen predictor, what was tried, and how to say so."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from gpx.core.types import Prediction
+from gpx.inference import conditionals, patchwork, posterior
+from gpx.inference.patchwork import Answers, Patchwork
+from gpx.kernels import augmented
+from gpx.methods.automatic.error_bars import ErrorBars
+from gpx.methods.calibration import Calibration
+from gpx.runtime import devices, staging, tuning
+
+_MOST_NAMED = 8
+
+
+class Trial(NamedTuple):
+    """One predictor that was judged on held-out rows. What was not measured is None."""
+
+    method: str
+    m: int
+    learner: str
+    learned_on: int
+    smse: float
+    log_loss: float  # with its error bars, in standardised units
+    test_s_per_point: float | None = None
+    seconds: float | None = None  # when it ended, from the start of the search
+    block_smse: float | None = None
+    coverage_95: float | None = None
+
+
+_HEADERS = (
+    *("method", "m", "learner", "learned on", "SMSE", "log loss"),
+    *("test s/point", "at s", "SMSE in gaps", "95% covers"),
+)
+
+
+def answers(predictor: Any, x_test: Float[np.ndarray, "t D"]) -> Answers:
+    """From patches, from inducing points, or from the neighbours of a model in format 1."""
+    if isinstance(predictor, Patchwork):
+        return patchwork.answers(predictor, x_test)
+    if isinstance(predictor, conditionals.NeighbourPosterior):
+        return Answers(*conditionals.predict(predictor, x_test)[:2], x_test[:, :0])
+    if x_test.shape[1] < predictor.inputs.shape[1]:
+        x_test = augmented.with_noise_column(x_test)
+    size = tuning.block_rows(len(predictor.inputs))  # one shape, however many points there are
+    blocks = np.pad(x_test, ((0, -len(x_test) % size), (0, 0))).reshape(-1, size, x_test.shape[1])
+    parts = [devices.fetch(staging.run(posterior.predict, predictor, b))[:2] for b in blocks]
+    return Answers(*np.hstack(parts)[:, : len(x_test)].astype(float), x_test[:, :0])
+
+
+def damped(found: Answers, damping: float) -> Answers:
+    """Pulls the mean toward the trend where its variance rivals that of the targets."""
+    return found._replace(mean=found.mean / (1 + damping * found.variance))
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["posterior", "error_bars", "relevance"],
+    meta_fields=["method", "m", "calibration", "trials", "reason", "warnings", "damping"],
+)
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    posterior: Any
+    method: str
+    m: int
+    calibration: Calibration  # only models of format 1 have one; later ones have error_bars
+    trials: tuple[Trial, ...]
+    reason: str
+    warnings: tuple[str, ...]
+    error_bars: ErrorBars | None = None
+    damping: float = 0.0
+    relevance: Float[np.ndarray, " D"] | None = None  # shares that sum to one
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        return {"m": self.m, "chosen_method": self.method}
+
+    def finish(self, found: Answers, x: Float[Any, "t D"]) -> Prediction:
+        """From the predictor's answers, in NumPy or JAX."""
+        found, noise = damped(found, self.damping), np.exp(2 * np.asarray(self.posterior.params[2]))
+        if self.error_bars is None:
+            return self.calibration.apply(Prediction(found.mean, found.variance, noise))
+        bars = jax.tree.map(np.asarray, self.error_bars)
+        return bars.apply(found, noise, x[:, : self.posterior_width])
+
+    @property
+    def posterior_width(self) -> int:
+        """The true inputs, without the column of known noise."""
+        rows = self.posterior.x if hasattr(self.posterior, "x") else self.posterior.inputs
+        return augmented.inputs(self.posterior.kernel, rows[:0]).shape[1]
+
+    def explain(self, names: Sequence[str]) -> str:
+        from tabulate import tabulate  # slow to import
+
+        lines = [f"chose {self.method} with m = {self.m}: {self.reason}"]
+        if self.trials:
+            pairs = zip(_HEADERS, zip(*self.trials, strict=True), strict=True)
+            table = {name: column for name, column in pairs if set(column) != {None}}
+            lines.append(tabulate(table, "keys", floatfmt=".3g"))
+        if self.relevance is not None and len(names) > 1:
+            shares = np.asarray(self.relevance)
+            leading = [i for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i] >= 0.01]
+            listed = ", ".join(f"{names[i]} {shares[i]:.0%}" for i in leading)
+            lines.append(f"inputs that matter: {listed or 'none'}")
+        return "\n".join(lines)

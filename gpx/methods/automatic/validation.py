@@ -1,0 +1,159 @@
+"""Judging predictors on training rows that they were not given: random rows, and whole blocks."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from gpx import fitc, progress
+from gpx.core.types import Kernel, Params, Prediction
+from gpx.inference import patchwork
+from gpx.kernels import calls
+from gpx.methods import calibration, overlapping, padding
+from gpx.methods.automatic import choice, error_bars
+from gpx.methods.automatic.choice import Choice, Trial
+from gpx.methods.calibration import Calibration
+from gpx.methods.overlapping import Rows
+from gpx.runtime import devices, staging
+from gpx.selection import picking
+from gpx.selection.sites import Sites
+
+_BLOCKS, _BLOCK_SHARE = 8, 1 / 200
+_FOLDS = 10
+_BLOCK_WEIGHT = 0.2  # of the error in gaps, beside that on random rows
+_DAMPING = 1.0
+_MOST_SPREAD_OVER = 2**15  # rows that inducing points are chosen from
+
+
+class Plan(NamedTuple):
+    method: str  # "full", "patches", "neighbours" or "inducing"
+    m: int
+    thrifty: bool = False  # half as many patches
+
+
+class Split(NamedTuple):
+    kept: Sites
+    random: Int[np.ndarray, " r"]
+    blocks: Int[np.ndarray, " b"]
+
+
+class Judged(NamedTuple):
+    plan: Plan
+    choice: Choice  # without its predictor
+    centres: Any
+    score: float  # a weighted log of the squared errors
+    latent_share: float  # of a typical point's variance
+
+    @property
+    def trial(self) -> Trial:
+        return self.choice.trials[0]
+
+
+def _blocks(z: Float[np.ndarray, "n E"], free: np.ndarray, size: int) -> list[np.ndarray]:
+    """Balls of rows around the first of the `free` rows, which are shuffled."""
+    z = z[free]
+    return [free[np.argpartition(np.sum((z - c) ** 2, 1), size)[:size]] for c in z[:_BLOCKS]]
+
+
+def _without(rows: Rows, *held: np.ndarray) -> Sites:
+    return rows.sites(np.delete(np.arange(len(rows.y)), np.concatenate(held)))
+
+
+def one_split(rows: Rows, params: Params, held: int, rng: np.random.Generator) -> list[Split]:
+    """The last `held` rows, which learning has not seen, and some blocks among the rest."""
+    n, z = len(rows.y), calls.coordinates(rows.kernel, params, rows.x)
+    blocks = np.unique(_blocks(z, np.arange(n - held), math.ceil(_BLOCK_SHARE * n)))
+    random = np.arange(n - held, n)
+    return [Split(_without(rows, random, blocks), random, rng.permutation(blocks)[: held // 4])]
+
+
+def folds(rows: Rows, params: Params, most: int) -> list[Split]:
+    """Cross-validation, for when rows are too few to spare any."""
+    n, z = len(rows.y), calls.coordinates(rows.kernel, params, rows.x)
+    none, parts = np.arange(0), np.array_split(np.arange(n), _FOLDS)
+    random = [part[:most] for part in parts[: math.ceil(most / len(parts[0]))]]
+    gaps = _blocks(z, np.arange(n), n // 20)[:4]
+    return [Split(_without(rows, part), part, none) for part in random] + [
+        Split(_without(rows, gap), none, gap[: most // 4]) for gap in gaps
+    ]
+
+
+def _spread_out(count: staging.Static, key: Any, z: Any) -> Any:
+    return picking.farthest_points(key, z, count.value)
+
+
+def _train_inducing(kernel: staging.Static, params: Params, x: Any, y: Any, inducing: Any) -> Any:
+    return fitc.train(params, x, y, inducing, kernel.value)
+
+
+def centres_for(plan: Plan, kernel: Kernel, params: Params, sites: Sites) -> np.ndarray:
+    """Patches' centres, or inducing points. Those found in validation serve the final model too."""
+    if plan.method == "inducing":
+        x = np.resize(sites.x, (_MOST_SPREAD_OVER, sites.x.shape[1]))
+        z = calls.coordinates(kernel, params, x)
+        return x[devices.fetch(staging.run(_spread_out, staging.Static(plan.m), staging.key(0), z))]
+    if plan.method == "patches":
+        return overlapping.centres_for(kernel, params, sites.x, plan.m, plan.thrifty)
+    return calls.coordinates(kernel, params, sites.x[:0])
+
+
+def build(plan: Plan, kernel: Kernel, params: Params, sites: Sites, centres: np.ndarray) -> Any:
+    if plan.method != "inducing":
+        return overlapping.assemble(kernel, params, sites, centres, plan.m, surprises=True)
+    x, y = padding.padded(sites.inputs(params.log_noise_std), sites.y)
+    return devices.fetch(
+        staging.run(_train_inducing, staging.Static(kernel), params, x, y, centres)
+    )
+
+
+def judge(plan: Plan, rows: Rows, params: Params, splits: list[Split], learner: str) -> Judged:
+    progress.note(f"trying {plan.method} with m = {plan.m}")
+    centres, parts = centres_for(plan, rows.kernel, params, splits[0].kept), []
+    for kept, *held in splits:
+        predictor = build(plan, rows.kernel, params, kept, centres)
+        parts.append(choice.answers(predictor, rows.x[np.concatenate(held)]))
+    found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+    held_rows = np.concatenate([part for split in splits for part in split[1:]])
+    typical = np.concatenate([np.arange(len(r) + len(b)) < len(r) for _, r, b in splits])
+    x, known, y = rows.x[held_rows, :-1], rows.x[held_rows, -1].astype(float), rows.y[held_rows]
+    weights = 1 / (1 + known)  # a row that is known to be noise cannot judge
+
+    def smse(found: patchwork.Answers, where: np.ndarray) -> float:
+        return float(np.average((found.mean - y)[where] ** 2, weights=weights[where])) + 1e-300
+
+    def score(found: patchwork.Answers) -> float:
+        return math.log(smse(found, typical)) + _BLOCK_WEIGHT * math.log(smse(found, ~typical))
+
+    wild = score(choice.damped(found, _DAMPING)) < score(found) - 0.02
+    found, noise = choice.damped(found, wild * _DAMPING), math.exp(2 * params.log_noise_std)
+    bars = error_bars.fit(found, noise, x, y, known, typical)
+    mean, latent, scaled = bars.apply(found, noise, x)
+    seen = jax.tree.map(lambda a: a[typical], Prediction(mean, latent, scaled + known))
+    trivial = float(np.average(y[typical] ** 2, weights=weights[typical])) or 1.0
+    trial = Trial(
+        plan.method,
+        plan.m,
+        learner,
+        len(rows.y) - (len(splits[0].random) if len(splits) == 1 else 0),
+        smse(found, typical) / trivial,
+        calibration.log_loss(seen, y[typical]),
+        block_smse=smse(found, ~typical) / trivial,
+        coverage_95=calibration.coverage_95(seen, y[typical]),
+    )
+    result = Choice(None, *plan[:2], Calibration(), (trial,), "", (), bars, wild * _DAMPING)
+    share = float(np.median((found.variance / (found.variance + noise + known))[typical]))
+    return Judged(plan, result, centres, score(found), share)
+
+
+def relevance(rows: Rows, params: Params) -> Float[np.ndarray, " D"]:
+    """Each column's share in how far a row moves, as the kernel sees it, when columns are shuffled."""
+    x = rows.x[:256].astype(float)
+    z, moves = calls.coordinates(rows.kernel, params, x), []
+    for column in range(x.shape[1] - 1):
+        shuffled = x.copy()
+        shuffled[:, column] = np.roll(x[:, column], 1)
+        squares = np.sum((calls.coordinates(rows.kernel, params, shuffled) - z) ** 2, 1)
+        moves.append(math.sqrt(np.mean(squares / (1 + squares))))
+    return np.array(moves) / (sum(moves) or 1)

@@ -1,0 +1,69 @@
+"""Independent jobs on threads: one for each core of a CPU, or for each device.
+
+XLA hardly uses a second core on small matrices, but two programs can run at once.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from gpx.machine import usable_cores
+from gpx.runtime import devices
+
+T = TypeVar("T")
+_MOST_THREADS = 8  # beyond this they would queue for the interpreter
+
+
+def own_devices() -> list[Any]:
+    return [d for d in devices.in_use() if d.process_index == jax.process_index()]
+
+
+@contextlib.contextmanager
+def on(device: Any) -> Iterator[None]:
+    """Leaves any mesh for one device."""
+    with jax.set_mesh(None), jax.default_device(device):
+        yield
+
+
+def each(function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False) -> Iterator[T]:
+    """function(job) for every job, in order, with few results held at once.
+
+    With `spread`, job i runs on device i modulo their number. Compile its programs beforehand.
+    """
+    targets, x64 = own_devices()[: None if spread else 1], jax.enable_x64.value
+    count = max(len(targets), min(usable_cores(), _MOST_THREADS))
+
+    def run(job: Any, device: Any) -> T:
+        with jax.enable_x64(x64), on(device):  # JAX's settings belong to a thread
+            return function(job)
+
+    pending = deque[Future]()
+    threads = ThreadPoolExecutor(count)
+    try:
+        for job, device in zip(jobs, itertools.cycle(targets)):
+            pending.append(threads.submit(run, job, device))
+            if len(pending) > 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """On small matrices BLAS's threads gain nothing, and then spin on the cores that XLA needs."""
+    return _thread_pools().limit(limits=1, user_api="blas")
