@@ -21,7 +21,8 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "method",
         None,
-        f"{model_flags.METHOD_HELP} Default: default; auto with a budget; hybrid with --m or a method's option.",
+        f"{model_flags.METHOD_HELP} Without it: default; auto with a budget; hybrid with --m or "
+        "a method's option.",
         values,
     )
     flags.DEFINE_integer(

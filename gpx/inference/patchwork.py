@@ -6,6 +6,7 @@ special cases: one centre is the exact GP, and no centres give each test point a
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -134,43 +135,43 @@ def answer(
     return blocks.batched(one)(factors, points)
 
 
+def _factorising(patchwork: Patchwork, rows: Int[np.ndarray, "batch m"], amount: float) -> tuple:
+    x, y = np.asarray(patchwork.x), np.asarray(patchwork.y)
+    kernel = staging.Static(patchwork.kernel)
+    return kernel, y.dtype.type(amount), patchwork.params, x[rows], y[rows], rows >= 0
+
+
+def begin_compiling(patchwork: Patchwork, start: Callable[..., Any]) -> list[tuple]:
+    """Starts both programs, and gives their requests. No shape depends on the number of rows."""
+    first = factorise, *_factorising(patchwork, np.zeros((patchwork.batch, patchwork.m), int), 0)
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start(*first))
+    points = np.asarray(patchwork.x)[np.zeros((patchwork.batch, patchwork.group), int)]
+    options = staging.Static((patchwork.kernel, patchwork.surprises))
+    start(*(second := (answer, options, patchwork.params, shapes, points)))
+    return [first, second]
+
+
 class _Programs:
-    """The two programs, compiled for each device. No shape depends on the number of rows."""
+    """The two programs, compiled for each device."""
 
     def __init__(self, patchwork: Patchwork) -> None:
-        self.kernel = staging.Static(patchwork.kernel)
+        self.patchwork, self.params = patchwork, jax.device_get(patchwork.params)
         self.options = staging.Static((patchwork.kernel, patchwork.surprises))
-        self.params, self.x, self.y = jax.device_get((patchwork.params, patchwork.x, patchwork.y))
         self.compiled = {}
         for device in workers.own_devices():
             with workers.on(device):
                 with staging.side_by_side() as start:
-                    both = self.requests(patchwork, start)
+                    both = begin_compiling(patchwork, start)
                 self.compiled[device] = [staging.compiled(*request) for request in both]
-
-    def _arguments(self, rows: Int[np.ndarray, "batch m"], amount: float) -> tuple:
-        return (
-            self.kernel,
-            self.y.dtype.type(amount),
-            self.params,
-            self.x[rows],
-            self.y[rows],
-            rows >= 0,
-        )
-
-    def requests(self, patchwork: Patchwork, start: Any) -> list[tuple]:
-        first = factorise, *self._arguments(np.zeros((patchwork.batch, patchwork.m), int), 0)
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start(*first))
-        points = self.x[np.zeros((patchwork.batch, patchwork.group), int)]
-        start(*(second := (answer, self.options, self.params, shapes, points)))
-        return [first, second]
 
     def factors(self, rows: Int[np.ndarray, "batch m"]) -> tuple[Factors, float]:
         program, amount = self.compiled[workers.own_devices()[0]][0], 0.0
-        while not np.isfinite((factors := program(*self._arguments(rows, amount))).weights).all():
+        while not np.isfinite(
+            (factors := program(*_factorising(self.patchwork, rows, amount))).weights
+        ).all():
             if amount > jitter.LARGEST / 2:
                 raise jitter.failure()
-            amount = max(10 * amount, jitter.smallest(self.y.dtype))
+            amount = max(10 * amount, jitter.smallest(self.patchwork.y.dtype))
         return factors, amount
 
     def answers(self, factors: Factors, points: Float[np.ndarray, "batch t D"]) -> np.ndarray:

@@ -22,7 +22,7 @@ ROWS = 256
 _FEWEST_ROWS = 12
 CLEARLY_BETTER = 0.1  # nats a row, in the screen's score
 _MOST_STEPS, _LONGEST_MOVE = 40, 1.5
-_SMOOTH = (1e-4, 1e-6)  # flexible's weights for a nearly SE shape
+_OTHER_SHAPES = [(0.1, 3.0), (1e-4, 1e-6)]  # flexible's weights when rough, and when smooth
 
 
 class Fit(NamedTuple):
@@ -56,18 +56,27 @@ class Coarse:
         self.extras = np.arange(-len(named.extras), 0) + len(self.space.start) - 1
         self.moves = self.space.free & ~self.space.is_mixing
 
-    def screened(self) -> Float[np.ndarray, " slots"]:
-        """The screen's best values, but for those that the user gave."""
-        shapes = [tuple(np.exp(self.space.start[self.extras]))]
-        shapes += [_SMOOTH] if self.kernel.shape is flexible.shape else []
-        guess = screening.screen(self.kernel, shapes, self.x, self.y, len(self.scales) == 1)
-        values = self.space.start.copy()
+    def _values(self, guess: Guess) -> Float[np.ndarray, " slots"]:
+        """The guess, but for the values that the user gave."""
+        space, values = self.space, self.space.start.copy()
         values[self.scales] = np.log(guess.lengthscale[: len(self.scales)])
         values[[0, -1, *self.extras]] = np.log([guess.signal_std, guess.noise_std, *guess.extras])
-        given = [slot.given is not None for slot in self.space.slots]
-        return np.where(
-            given, self.space.start, np.clip(values, self.space.lower, self.space.upper)
+        given = [slot.given is not None for slot in space.slots]
+        return np.where(given, space.start, np.clip(values, space.lower, space.upper))
+
+    def rivals(self) -> list[Float[np.ndarray, " slots"]]:
+        """The screen's starts, the best first: one for each smoothness that the kernel can have."""
+        shapes = [tuple(np.exp(self.space.start[self.extras]))]
+        shapes += _OTHER_SHAPES if self.kernel.shape is flexible.shape else []
+        first, *others = screening.screen(
+            self.kernel, shapes, self.x, self.y, len(self.scales) == 1
         )
+        # The usual shape can still become either of the others; the way back is much slower.
+        guesses = [first._replace(loss=first.loss - CLEARLY_BETTER), *others]
+        return [self._values(guess) for guess in sorted(guesses, key=lambda guess: guess.loss)]
+
+    def screened(self) -> Float[np.ndarray, " slots"]:
+        return self.rivals()[0]
 
     def score(self, values: Float[np.ndarray, " slots"]) -> float:
         """The screen's loss, which sees all the rows."""
@@ -136,7 +145,7 @@ class Coarse:
         return fit
 
     def best(self, screened: Float[np.ndarray, " slots"]) -> Fit:
-        """The better of two descents; or the screen's values, if a sample cannot see that finely."""
+        """The better of two descents; or the screen's values, if a sample is too sparse."""
         n = len(self.y)
         rows = np.arange(min(n, ROWS))
         starts = (screened, self.space.start)

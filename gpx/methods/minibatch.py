@@ -7,7 +7,7 @@ conditionals see only a thinned sample, which is what teaches the long range.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,11 @@ from gpx.solvers.lbfgs import Stop
 BATCH, NEIGHBOURS, STEPS = 64, 31, 160
 FEWEST_SITES = 4 * BATCH
 _SEARCH_AT = (0, 4, 10, 20, 40, 70, 100, 130)  # the metric moves most at first
-_THINNING = (1, 4, 1, 1, 16, 1, 1, 64, 1)
+_THINNING = (0, 1, 0, 0, 2, 0, 0, 3, 0)  # powers of a ratio that leaves about 256 sites at most
 _MOST_SEARCHED = 2**16  # sites, where a tree cannot be used
 _FIRST_RATE, _LAST_RATE, _LONGEST_MOVE = 0.5, 0.03, 0.3
-_DAMPING, _MIXING_DAMPING = 3e-3, 0.1
+_DAMPING, _MIXING_DAMPING, _SHAPE_DAMPING = 3e-3, 0.1, 3e-4
+_HEAT_STEPS, _SCORED_STEPS = 20, 8  # each rival start's, and the last of them that score it
 _MEMORY = 0.9
 _WORST_SQUARED_ERROR = 30  # in variances; an outlier pulls no harder than this
 
@@ -44,11 +45,11 @@ def _sensitivities(
     x: Float[Array, "batch size D"],
     y: Float[Array, "batch size"],
     share: Float[Array, "batch size"],
-) -> tuple[Float[Array, " batch"], Float[Array, "batch slots"], Float[Array, "batch slots"]]:
-    """Each last site's error in stds, and the gradients of its log variance and mean in stds."""
+) -> tuple[Array, Array, Float[Array, "batch slots"], Float[Array, "batch slots"]]:
+    """Each last site's error in stds and log std; the gradients of its log variance and mean."""
     kernel, learned = options.value, calls.noise_variance(params)
 
-    def one(x: Array, y: Array, share: Array) -> tuple[Array, Array, Array]:
+    def one(x: Array, y: Array, share: Array) -> tuple[Array, ...]:
         x, amount = x.at[:, -1].add((share - 1) * learned), jitter.smallest(x.dtype)
         root = dense.Block(kernel, amount, params, x, y, jnp.ones(len(y), bool)).root()
         whitened, row = dot(root, y), root[-1]
@@ -59,7 +60,8 @@ def _sensitivities(
             vector, signal, noise = gradients.add(between, own)
             return jnp.hstack([signal, vector, noise])
 
-        return whitened[-1], along(row), along(dot(whitened.at[-1].set(0), root))
+        neighbours = dot(whitened.at[-1].set(0), root)
+        return whitened[-1], -jnp.log(row[-1]), along(row), along(neighbours)
 
     return jax.vmap(one)(x, y, share)
 
@@ -70,11 +72,12 @@ def _groups(
     """Random sites, each after its neighbours."""
     own = np.resize(rng.choice(len(z), min(count, len(z)), replace=False), count)
     rows, thinning = np.empty((count, NEIGHBOURS + 1), int), np.resize(_THINNING, count)
-    for factor in np.unique(thinning):
-        size, chosen = max(len(z) // factor, 2 * NEIGHBOURS), thinning == factor
+    ratio = max((len(z) / 256) ** (1 / 3), 4)
+    for power in np.unique(thinning):
+        size, chosen = max(int(len(z) / ratio**power), 2 * NEIGHBOURS), thinning == power
         size = size if z.shape[1] <= 4 else min(size, _MOST_SEARCHED)
         pool = np.arange(size) if size == len(z) else rng.choice(len(z), size, replace=False)
-        index = Index(z[pool], few_queries=factor > 1 or size <= 2048)
+        index = Index(z[pool], few_queries=power > 0 or size <= 2048)
         rows[chosen] = pool[index.nearest(z[own[chosen]], NEIGHBOURS + 1)]
     others = np.argsort(rows == own[:, None], 1, kind="stable")[:, :-1]
     return np.c_[np.take_along_axis(rows, others, 1), own]
@@ -86,49 +89,93 @@ def request(kernel: Kernel, params: Params, sites: Sites) -> tuple:
     return _sensitivities, staging.Static(kernel), params, *example[:3]
 
 
+class _Run:
+    """One path through the hyperparameters."""
+
+    def __init__(self, kernel: Kernel, start: Params, sites: Sites, seed: int, steps: int) -> None:
+        self.kernel, self.sites, self.steps, self.seed = kernel, sites, steps, seed
+        self.space = space = Space(kernel, start)
+        self.program = staging.compiled(*request(kernel, start, sites))
+        self.values, self.recent, self.losses = space.start, list[np.ndarray](), list[float]()
+        self.prior = space.is_mixing * MIXING_PRECISION / len(sites.y)
+        self.within = sites.spare_rows / len(sites.y)
+        is_weight = [slot.name.endswith("_weight") for slot in space.slots]
+        damping = np.select(
+            [space.is_mixing, is_weight], [_MIXING_DAMPING, _SHAPE_DAMPING], _DAMPING
+        )
+        self.damping = damping / space.strides**2 + self.prior
+        self.damping[-1] += 2 * self.within
+        self.searches = [*_SEARCH_AT, *range(_SEARCH_AT[-1] + 40, steps + 80, 40)]
+        self.unusable = 0
+
+    def _next_batch(self, params: Params) -> Sites:
+        step = len(self.losses)
+        if step in self.searches:
+            count = min(self.searches[self.searches.index(step) + 1], self.steps) - step
+            z = calls.coordinates(self.kernel, params, self.sites.x)
+            # Rival runs draw the same sites, so that their losses compare.
+            found = _groups(z, count * BATCH, np.random.default_rng([self.seed, step]))
+            self.batches = iter(found.reshape(count, BATCH, -1))
+        return self.sites.take(next(self.batches))
+
+    def _refresh_curvature(self) -> None:
+        shares = _MEMORY ** np.arange(len(self.recent))[::-1]
+        shares /= BATCH * shares.sum()
+        rows = np.vstack([math.sqrt(s) * each for s, each in zip(shares, self.recent, strict=True)])
+        self.root = inverse_root(rows, self.damping, self.space.free)
+
+    def step(self, done: float) -> None:
+        """`done` is the share of the work behind it, with which the rate falls."""
+        space, values, params = self.space, self.values, self.space.params(self.values)
+        found = self.program(staging.Static(self.kernel), params, *self._next_batch(params)[:3])
+        results = [np.asarray(each, float) for each in found]
+        usable = np.isfinite(np.column_stack(results)).all(1)
+        error, log_std, by_variance, by_mean = (each[usable] for each in results)
+        weight = _WORST_SQUARED_ERROR / np.maximum(error**2, _WORST_SQUARED_ERROR)
+        gradient = ((weight * error**2 - 1) / 2 @ by_variance + weight * error @ by_mean) / BATCH
+        gradient -= self.prior * values
+        excess = self.sites.scatter * np.exp(-2 * values[-1])
+        gradient[-1] += self.within * (excess - 1)
+        losses = log_std + (weight * error**2 - _WORST_SQUARED_ERROR * np.log(weight)) / 2
+        self.unusable += np.sum(~usable)
+        loss = (losses.sum() + _WORST_SQUARED_ERROR * np.sum(~usable)) / BATCH
+
+        self.recent = [*self.recent[-11:], np.r_[by_variance / math.sqrt(2), by_mean]]
+        if len(self.losses) % 5 == 0 or len(values) < 100:  # a large matrix serves a few steps
+            self._refresh_curvature()
+        self.losses.append(loss + self.within * (values[-1] + excess / 2))
+        root = self.root
+        move = root @ (gradient @ root) if root.ndim == 2 else root**2 * gradient
+        move *= _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * (1 + math.cos(math.pi * done)) / 2
+        move *= _LONGEST_MOVE / max(np.abs(move / space.strides).max(), _LONGEST_MOVE)
+        self.values = np.clip(values + move, space.lower, space.upper)
+
+
 def learn(
     kernel: Kernel,
-    start: Params,
+    starts: Sequence[Params],
     sites: Sites,
     rng: np.random.Generator,
     steps: int = STEPS,
     time_used: Callable[[int], float] = lambda step: 0.0,
 ) -> Learned:
-    """Ends after `steps`, or when time_used(step) reaches 1. The rate falls toward either end."""
-    space, static, n = Space(kernel, start), staging.Static(kernel), len(sites.y)
-    program = staging.compiled(*request(kernel, start, sites))
-    prior, within = space.is_mixing * MIXING_PRECISION / n, sites.spare_rows / n
-    damping = np.where(space.is_mixing, _MIXING_DAMPING, _DAMPING) / space.strides**2 + prior
-    damping[-1] += 2 * within
-    searches = [*_SEARCH_AT, *range(_SEARCH_AT[-1] + 40, steps + 80, 40)]
-    values, recent, step, sound = space.start, list[np.ndarray](), 0, 0
-    while (done := max(step / max(steps, 1), time_used(step))) < 1 and steps:
-        progress.note(f"learning, step {step + 1}")
-        params = space.params(values)
-        if step in searches:
-            count = min(searches[searches.index(step) + 1], steps) - step
-            found = _groups(calls.coordinates(kernel, params, sites.x), count * BATCH, rng)
-            batches = iter(found.reshape(count, BATCH, -1))
-        results = [
-            np.asarray(a, float) for a in program(static, params, *sites.take(next(batches))[:3])
-        ]
-        usable = np.isfinite(np.column_stack(results)).all(1)
-        error, by_variance, by_mean = (a[usable] for a in results)
-        sound += usable.sum()
-        weight = _WORST_SQUARED_ERROR / np.maximum(error**2, _WORST_SQUARED_ERROR)
-        gradient = ((weight * error**2 - 1) / 2 @ by_variance + weight * error @ by_mean) / BATCH
-        gradient -= prior * values
-        gradient[-1] += within * (sites.scatter * np.exp(-2 * values[-1]) - 1)
+    """Ends after `steps`, or when time_used(step) reaches 1.
 
-        recent = [*recent[-11:], np.r_[by_variance / math.sqrt(2), by_mean]]
-        if step % 5 == 0 or len(values) < 100:  # a large matrix is worth using a few times
-            shares = _MEMORY ** np.arange(len(recent))[::-1]
-            shares /= BATCH * shares.sum()
-            rows = np.vstack([math.sqrt(s) * each for s, each in zip(shares, recent, strict=True)])
-            root = inverse_root(rows, damping, space.free)
-        move = root @ (gradient @ root) if root.ndim == 2 else root**2 * gradient
-        move *= _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * (1 + math.cos(math.pi * done)) / 2
-        move *= _LONGEST_MOVE / max(np.abs(move / space.strides).max(), _LONGEST_MOVE)
-        values, step = np.clip(values + move, space.lower, space.upper), step + 1
-    stop = Stop.NOT_FINITE if 2 * sound < step * BATCH else Stop.BUDGET
-    return Learned(space.params(values), step, stop.value)
+    Several starts run a short heat, while time allows, and the best goes on.
+    """
+    seed, runs = int(rng.integers(2**32)), list[_Run]()
+
+    def advance(run: _Run, until: int) -> _Run:
+        while (step := len(run.losses)) < until and (
+            done := max(step / steps, time_used(step))
+        ) < 1:
+            progress.note(f"learning, step {step + 1}")
+            run.step(done)
+        return run
+
+    for start in starts:
+        if not runs or time_used(_HEAT_STEPS) < 0.3:
+            runs.append(advance(_Run(kernel, start, sites, seed, steps), min(_HEAT_STEPS, steps)))
+    best = advance(min(runs, key=lambda run: sum(run.losses[-_SCORED_STEPS:])), steps)
+    stop = Stop.NOT_FINITE if 2 * best.unusable > len(best.losses) * BATCH else Stop.BUDGET
+    return Learned(best.space.params(best.values), sum(len(run.losses) for run in runs), stop.value)

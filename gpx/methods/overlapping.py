@@ -41,9 +41,9 @@ class Rows(NamedTuple):
 def centres_for(
     kernel: Kernel, params: Params, x: Float[np.ndarray, "n D"], m: int, thrifty: bool = False
 ) -> Float[np.ndarray, "patches E"]:
-    """Enough that a row lies in 8 patches; or 4 in few dimensions, where edges matter less."""
+    """Enough that a row lies in 8 patches, or about 5 in few dimensions."""
     z = calls.coordinates(kernel, params, x)
-    overlap = 4 if thrifty or z.shape[1] <= 3 else 8
+    overlap = 4 if thrifty else 5 if z.shape[1] <= kmeans.FEW_DIMENSIONS else 8
     count = 1 if len(z) <= m else min(tuning.ceil_div(overlap * len(z), m), len(z))
     return kmeans.centres(z, count)
 

@@ -95,16 +95,17 @@ def _telling_columns(x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]) ->
 
 
 def _best_scale(
-    kernel: Stationary, shapes: list[tuple], near: Neighbourhoods, longest: float
-) -> tuple[float, float, float, float, tuple]:
+    kernel: Stationary, extras: tuple, near: Neighbourhoods, longest: float
+) -> tuple[float, float, float, float]:
+    """The loss, lengthscale, signal std and noise std."""
     shortest = max(1.5 * near.nearest, 1e-5 * longest)
     count = max(math.ceil(math.log(longest / shortest, _SCALE_STEP)), 1) + 1
     tried = []
-    for scale, extras in itertools.product(np.geomspace(longest, shortest, count), shapes):
+    for scale in np.geomspace(longest, shortest, count):
         correlations = kernel.shape(near.r2 / scale**2, *extras)
         for ratio in _NOISE_RATIOS:
             loss, signal = near.profiled(correlations, ratio)
-            tried.append((loss, scale, math.sqrt(signal), math.sqrt(signal * ratio), extras))
+            tried.append((loss, scale, math.sqrt(signal), math.sqrt(signal * ratio)))
     return min(tried)
 
 
@@ -114,19 +115,24 @@ def screen(
     x: Float[np.ndarray, "n D"],
     y: Float[np.ndarray, " n"],
     shared: bool,
-) -> Guess:
-    """The best of a grid, on shuffled standardised rows. `shapes` are values of the extras."""
+) -> list[Guess]:
+    """The best of a grid for each of `shapes`, which are values of the kernel's extras.
+
+    The rows are shuffled and standardised. With `shared`, all columns have one lengthscale.
+    """
     width = x.shape[1]
-    choices = [] if shared or width == 1 else _telling_columns(x, y)
-    guesses = []
-    for columns in [list(range(width)), *choices]:
-        near = Neighbourhoods(x[:_MOST_ROWS, columns], y)
-        loss, scale, *rest = _best_scale(kernel, shapes, near, 2 * math.sqrt(len(columns)))
+
+    def guess(columns: list[int], near: Neighbourhoods, extras: tuple) -> Guess:
+        loss, scale, signal, noise = _best_scale(kernel, extras, near, 2 * math.sqrt(len(columns)))
         lengthscale = np.full(width, 3 * math.sqrt(width))  # long, but with a gradient to return by
         lengthscale[columns] = scale
         # Leaving columns out must gain more than the score's own noise.
-        guesses.append(Guess(loss + 0.1 * (len(columns) < width), lengthscale, *rest))  # type: ignore[arg-type]
-    return min(guesses, key=lambda guess: guess.loss)
+        return Guess(loss + 0.1 * (len(columns) < width), lengthscale, signal, noise, extras)
+
+    choices = [list(range(width)), *([] if shared or width == 1 else _telling_columns(x, y))]
+    views = [(columns, Neighbourhoods(x[:_MOST_ROWS, columns], y)) for columns in choices]
+    first, view = min(((guess(*v, shapes[0]), v) for v in views), key=lambda pair: pair[0].loss)
+    return [first, *(guess(*view, extras) for extras in shapes[1:])]
 
 
 def loss_of(

@@ -68,10 +68,11 @@ def from_minibatches(
     steps: int,
     time_used: Callable[[int], float] = lambda step: 0.0,
 ) -> Learned:
+    starts = [start]
     if screen and coarse.can_start(kernel, sites.y, steps):
         rough = coarse.Coarse(kernel, start, sites.x, sites.y)
-        start = rough.space.params(rough.screened())
-    return minibatch.learn(kernel, start, sites, rng, steps, time_used)
+        starts = list(map(rough.space.params, rough.rivals()))
+    return minibatch.learn(kernel, starts, sites, rng, steps, time_used)
 
 
 def steps_for(max_iterations: int) -> int:

@@ -84,7 +84,7 @@ def descend(
     limits: Limits,
     precision: Any = 0.0,
 ) -> Optimum:
-    """Only directions within `root` move. `precision` is that of a zero-mean prior on each value."""
+    """Only what `root` spans moves. `precision` is that of a zero-mean prior on each value."""
     options = staging.Static(problem[:2])
     data = devices.spread(problem.data) if devices.active() else jax.device_put(problem.data)
     state, _, _, setting = _optimiser_arguments(space, values, root, limits)
@@ -107,7 +107,7 @@ def descend(
 def maximise(
     problem: Problem, start: Params, limits: Limits, sample: tuple | None, mixing: bool = True
 ) -> tuple[Optimum, Float[np.ndarray, "slots *slots"]]:
-    """The optimum and the preconditioner. With a shuffled `sample` (x, y), it finds its own start."""
+    """The optimum and the preconditioner. A shuffled `sample` (x, y) gives a better start."""
     space = Space(problem.kernel, start)
     free = space.free if mixing else space.free & ~space.is_mixing
     if not (sample and coarse.can_start(problem.kernel, sample[1], limits.iterations)):

@@ -115,8 +115,8 @@ def fit(
     """Fits a Gaussian process to inputs x, of shape (n, D) or (n,), and targets y.
 
     Args:
-      method: a name or a `gpx.methods.Method`. Without one it is "default", which chooses for you;
-        "auto" if `budget_s` is given; and "hybrid" if m, params or a method's option is.
+      method: a name or a `gpx.methods.Method`. Without one it is "default", which chooses for
+        you; "auto" if `budget_s` is given; and "hybrid" if m, params or a method's option is.
       m: the subset size, number of inducing points, cluster size or number of neighbours.
       seed: fixes every random choice.
       params: hyperparameters in the units of x and y, to start from or, with `fixed=True`, to keep.
@@ -124,8 +124,9 @@ def fit(
       devices: "all", a count or a list of JAX devices to spread the rows over. See
         docs/scaling.md.
       y_std: each row's known noise std, in y's units. Its variance adds to the learned one.
-      **options: kernel, trend, start, max_iterations, fixed, calibrate, selection, optimise_inducing,
-        clustering, hyperparameters, budget_s and max_test_s_per_point. See docs/methods.md.
+      **options: kernel, trend, start, max_iterations, fixed, calibrate, selection,
+        optimise_inducing, clustering, hyperparameters, budget_s and max_test_s_per_point. See
+        docs/methods.md.
 
     >>> import numpy as np, gpx
     >>> x = np.linspace(0, 6, 100)

@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from gpx.core.types import Prediction
 from gpx.inference.patchwork import Answers
@@ -17,7 +17,7 @@ from gpx.kernels.expression import namespace
 from gpx.methods.calibration import FEWEST_ROWS, Z95
 
 _CALMEST = 0.02  # a floor on the surprise, which is zero among copies and on plateaus
-_COVERAGE = (0.935, 0.97)
+_COVERAGE = (0.95, 0.97)
 _WORST = 25  # a squared error counts as at most this many variances, so tails cannot rule
 
 
@@ -37,6 +37,8 @@ class ErrorBars(NamedTuple):
     low: Float[np.ndarray, " features"]  # features are held to the range that was seen
     high: Float[np.ndarray, " features"]
     bounds: Float[np.ndarray, " 2"]  # and so is the log factor
+    far: float = 1.0  # the factor on any variance beyond the range that was seen
+    floor: float = 0.0  # on the whole variance
 
     def factor(self, answers: Answers, noise: Any, x: Float[Any, "t D"]) -> Float[Any, "*t"]:
         xp = namespace(answers.mean)
@@ -46,14 +48,12 @@ class ErrorBars(NamedTuple):
         return xp.exp(xp.clip(self.offset + features @ self.slopes, *self.bounds))
 
     def apply(self, answers: Answers, noise: Any, x: Float[Any, "t D"]) -> Prediction:
-        """Calm rows nearby say nothing of what lies far away, where the factor returns to one."""
-        factor, latent = self.factor(answers, noise, x), answers.variance
-        beyond = 1 - math.exp(self.high[0]) / namespace(latent).maximum(
-            latent, math.exp(self.high[0])
-        )
-        return Prediction(
-            answers.mean, latent * (factor + beyond * (1 - factor) * (factor < 1)), factor * noise
-        )
+        """The rows nearest to a point in a gap say little about it, so there `far` takes over."""
+        factor = self.factor(answers, noise, x)
+        beyond = (answers.variance + noise - math.exp(self.high[0])).clip(0, answers.variance)
+        latent = factor * (answers.variance - beyond) + self.far * beyond
+        latent = namespace(latent).maximum(latent, self.floor - factor * noise)
+        return Prediction(answers.mean, latent, factor * noise)
 
 
 def _regress(
@@ -73,15 +73,25 @@ def _regress(
     return float(np.sum(np.log(scaled + known) + robust) / 2), coefficients
 
 
+def _floor(errors: Float[np.ndarray, " t"], variances: Float[np.ndarray, " t"]) -> float:
+    """The best by plain log loss, supposing one more typical error among the surest points.
+
+    Copies of training rows are predicted perfectly, until one turns up with another target.
+    """
+    floors = np.geomspace(variances.min(), np.quantile(variances, 0.75), 40)[:, None]
+    raised = np.maximum(variances, floors)
+    losses = np.sum(np.log(raised) + errors / raised, 1) + np.median(variances) / floors[:, 0]
+    return float(floors[np.argmin(losses), 0])
+
+
 def fit(
-    answers: Answers,
     noise: float,
+    answers: Answers,
     x: Float[np.ndarray, "t D"],
     y: Float[np.ndarray, " t"],
     known: Float[np.ndarray, " t"],
-    typical: Bool[np.ndarray, " t"],
 ) -> ErrorBars:
-    """`typical` marks the random rows, whose intervals are made to cover about 95%."""
+    """From random held-out rows, of which 95% to 97% end within their 95% intervals."""
     groups, errors, base = (
         _groups(answers, noise, x),
         (y - answers.mean) ** 2,
@@ -89,7 +99,7 @@ def fit(
     )
     raw = np.hstack(groups)
     low, high = np.quantile(raw, [0.005, 0.995], 0)
-    if typical.sum() < FEWEST_ROWS or not np.quantile(errors[typical], _COVERAGE[0]) > 0:
+    if len(y) < FEWEST_ROWS or not np.quantile(errors, _COVERAGE[0]) > 0:
         return ErrorBars(0.0, 0 * low, low, high, np.zeros(2))
     errors = np.maximum(errors, 1e-4 * np.mean(np.minimum(errors, np.quantile(errors, 0.95))))
     raw = np.clip(raw, low, high)
@@ -107,8 +117,32 @@ def fit(
     slopes = np.zeros(len(owner))
     slopes[used] = coefficients[1:] / spread[used]
     logs = coefficients[0] + features[:, used] @ coefficients[1:]
-    needed = ((errors / Z95**2 - known) / (base * np.exp(logs)))[typical]
+    needed = (errors / Z95**2 - known) / (base * np.exp(logs))
     least, most = np.quantile(needed, _COVERAGE)
     shift = math.log(np.clip(1, least, most)) if most > 0 else 0.0
     offset = float(coefficients[0] - raw.mean(0) @ slopes + shift)
-    return ErrorBars(offset, slopes, low, high, np.quantile(logs, [0.01, 1]) + shift)
+    far, floor = (
+        max(math.exp(np.median(logs) + shift), 1),
+        _floor(errors, base * np.exp(logs + shift) + known),
+    )
+    bounds = np.quantile(logs, [0.01, 1]) + shift
+    return ErrorBars(offset, slopes, low, high, bounds, far, 0.0 if known.any() else floor)
+
+
+def widened_in_gaps(
+    bars: ErrorBars,
+    noise: float,
+    answers: Answers,
+    x: Float[np.ndarray, "t D"],
+    y: Float[np.ndarray, " t"],
+    known: Float[np.ndarray, " t"],
+) -> ErrorBars:
+    """Raises `far`, by up to a factor of 3, until rows in held-out blocks are covered too."""
+    for far in bars.far * np.geomspace(1, 3, 8):
+        mean, latent, scaled = (wider := bars._replace(far=float(far))).apply(answers, noise, x)
+        if (
+            len(y) < 5 * FEWEST_ROWS
+            or np.mean((y - mean) ** 2 <= Z95**2 * (latent + scaled + known)) >= _COVERAGE[0]
+        ):
+            break
+    return wider

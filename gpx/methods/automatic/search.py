@@ -18,6 +18,7 @@ from gpx.methods.calibration import Calibration
 from gpx.methods.overlapping import Rows
 from gpx.methods.record import Learned, Settings
 from gpx.runtime import staging
+from gpx.selection import kmeans
 from gpx.selection.sites import Sites
 from gpx.solvers.lbfgs import Limits, Stop
 
@@ -27,6 +28,7 @@ _WORTH_IT, _STEEP = 0.02, 0.08  # gains in the log squared error
 _MOSTLY_NOISE = 0.2  # a latent share below which only more rows can help
 _LEARNING_SHARE, _FEWEST_STEPS = 0.35, 10
 _TIMED_POINTS = 4096
+_SMALLEST = Plan("patches", 64, thrifty=True)
 
 
 class Clock(NamedTuple):
@@ -51,6 +53,10 @@ class Outcome(NamedTuple):
     choice: Choice
 
 
+def _is_wide(rows: Rows, params: Params) -> bool:
+    return calls.coordinates(rows.kernel, params, rows.x[:1]).shape[1] > kmeans.FEW_DIMENSIONS
+
+
 def _learn(
     rows: Rows, sites: Sites, start: Params, settings: Settings, clock: Clock, rng: Any
 ) -> tuple[Learned, int]:
@@ -68,6 +74,15 @@ def _learn(
 
     held = 0 if n <= EXACT_PREDICTION else min(n // 8, _HELD if clock.budget > 4 else _HELD // 3)
     steps = site_learning.steps_for(settings.max_iterations) * (3 if clock.runs else 1)
+    first = [Plan("patches", 128), *([Plan("neighbours", 64)] if _is_wide(rows, start) else [])]
+    first = [_SMALLEST] if clock.runs else first
+    with staging.side_by_side() as begin:  # the programs that are sure to be needed
+        begin(*minibatch.request(rows.kernel, start, sites))
+        for plan in first if held else [Plan("full", n)]:
+            centres = np.zeros((2 * (plan.method == "patches"), 1))
+            patchwork.begin_compiling(
+                validation.build(plan, rows.kernel, start, sites, centres), begin
+            )
     seen = rows.sites(slice(-held)) if held else sites
     return site_learning.from_minibatches(
         rows.kernel, start, seen, rng, screen, steps, time_used
@@ -78,13 +93,14 @@ class _Ladder:
     def __init__(
         self,
         rows: Rows,
+        sites: Sites,
         params: Params,
         splits: list[Split],
         learner: str,
         clock: Clock,
         limit: float,
     ) -> None:
-        self.rows, self.params, self.splits = rows, params, splits
+        self.rows, self.sites, self.params, self.splits = rows, sites, params, splits
         self.learner, self.clock, self.limit = learner, clock, limit
         self.tried: list[Judged] = []
         self.last_s = 0.0
@@ -110,7 +126,9 @@ class _Ladder:
         if self.tried and began + 2.5 * growth * self.last_s > self.clock.budget:
             return -math.inf
         before = self.best.score if self.tried else math.inf
-        judged = validation.judge(plan, self.rows, self.params, self.splits, self.learner)
+        judged = validation.judge(
+            plan, self.rows, self.sites, self.params, self.splits, self.learner
+        )
         if self.clock.runs:
             per_point = self._test_seconds(judged) if self.limit < math.inf else None
             trial = judged.trial._replace(test_s_per_point=per_point, seconds=self.clock.elapsed())
@@ -130,12 +148,12 @@ class _Ladder:
             key=lambda j: (self.excess(j), j.score + _WORTH_IT * (j.plan.method == "neighbours")),
         )
 
-    def climb(self, sites: int) -> None:
+    def climb(self) -> None:
         if self.clock.runs:
-            self.attempt(Plan("patches", 64, thrifty=True))
+            self.attempt(_SMALLEST)
         self.attempt(Plan("patches", 128))
         room = self.clock.runs and self.clock.budget > 20  # a long budget tries every size
-        wide = calls.coordinates(self.rows.kernel, self.params, self.rows.x[:1]).shape[1] > 3
+        wide = _is_wide(self.rows, self.params)
         gain = self.attempt(Plan("neighbours", 64), 1) if wide else 0.0
         if gain > _STEEP:
             for m in (128, 256)[: 1 + room]:
@@ -150,12 +168,12 @@ class _Ladder:
             or (averaging and self.best.plan.method == "patches" and not wide)
         ):
             for m in (256, 512, 1024)[: 1 + self.clock.runs + room]:
-                if self.attempt(Plan("patches", m), 2.5) < _WORTH_IT or 8 * m > sites:
+                if self.attempt(Plan("patches", m), 2.5) < _WORTH_IT or 8 * m > len(self.sites.y):
                     break
 
-    def speed_up(self, sites: int) -> None:
+    def speed_up(self) -> None:
         for m in (256, 64, 16):
-            if self.excess(self.best) and m < sites:
+            if self.excess(self.best) and m < len(self.sites.y):
                 self.attempt(Plan("inducing", m), 0)
 
 
@@ -189,12 +207,12 @@ def search(
         splits = validation.one_split(rows, params, held, rng)
     else:
         splits = validation.folds(rows, params, _HELD if clock.budget > 4 else len(rows.y) // 4)
-    ladder = _Ladder(rows, params, splits, learner, clock, limit)
+    ladder = _Ladder(rows, sites, params, splits, learner, clock, limit)
     if held:
-        ladder.climb(n)
+        ladder.climb()
     else:
         ladder.attempt(whole)
-    ladder.speed_up(n)
+    ladder.speed_up()
     best = ladder.best
     reason = (
         f"SMSE {best.trial.smse:.3g}{' about the trend' * (settings.trend == 'linear')} and "

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gpx import fitc, progress
-from gpx.core.types import Kernel, Params, Prediction
+from gpx.core.types import Kernel, Params
 from gpx.inference import patchwork
 from gpx.kernels import calls
 from gpx.methods import calibration, overlapping, padding
@@ -51,10 +51,9 @@ class Judged(NamedTuple):
         return self.choice.trials[0]
 
 
-def _blocks(z: Float[np.ndarray, "n E"], free: np.ndarray, size: int) -> list[np.ndarray]:
-    """Balls of rows around the first of the `free` rows, which are shuffled."""
-    z = z[free]
-    return [free[np.argpartition(np.sum((z - c) ** 2, 1), size)[:size]] for c in z[:_BLOCKS]]
+def _blocks(z: Float[np.ndarray, "n E"], size: int) -> list[np.ndarray]:
+    """Balls of rows around the first few, which are shuffled."""
+    return [np.argpartition(np.sum((z - centre) ** 2, 1), size)[:size] for centre in z[:_BLOCKS]]
 
 
 def _without(rows: Rows, *held: np.ndarray) -> Sites:
@@ -62,10 +61,10 @@ def _without(rows: Rows, *held: np.ndarray) -> Sites:
 
 
 def one_split(rows: Rows, params: Params, held: int, rng: np.random.Generator) -> list[Split]:
-    """The last `held` rows, which learning has not seen, and some blocks among the rest."""
+    """The last `held` rows, which learning has not seen, and some blocks."""
     n, z = len(rows.y), calls.coordinates(rows.kernel, params, rows.x)
-    blocks = np.unique(_blocks(z, np.arange(n - held), math.ceil(_BLOCK_SHARE * n)))
-    random = np.arange(n - held, n)
+    blocks = np.unique(_blocks(z, math.ceil(_BLOCK_SHARE * n)))
+    random = np.setdiff1d(np.arange(n - held, n), blocks)
     return [Split(_without(rows, random, blocks), random, rng.permutation(blocks)[: held // 4])]
 
 
@@ -74,7 +73,7 @@ def folds(rows: Rows, params: Params, most: int) -> list[Split]:
     n, z = len(rows.y), calls.coordinates(rows.kernel, params, rows.x)
     none, parts = np.arange(0), np.array_split(np.arange(n), _FOLDS)
     random = [part[:most] for part in parts[: math.ceil(most / len(parts[0]))]]
-    gaps = _blocks(z, np.arange(n), n // 20)[:4]
+    gaps = _blocks(z, n // 20)[:4]
     return [Split(_without(rows, part), part, none) for part in random] + [
         Split(_without(rows, gap), none, gap[: most // 4]) for gap in gaps
     ]
@@ -89,7 +88,7 @@ def _train_inducing(kernel: staging.Static, params: Params, x: Any, y: Any, indu
 
 
 def centres_for(plan: Plan, kernel: Kernel, params: Params, sites: Sites) -> np.ndarray:
-    """Patches' centres, or inducing points. Those found in validation serve the final model too."""
+    """Patches' centres, or inducing points. They depend on no target, and serve the final model too."""
     if plan.method == "inducing":
         x = np.resize(sites.x, (_MOST_SPREAD_OVER, sites.x.shape[1]))
         z = calls.coordinates(kernel, params, x)
@@ -108,9 +107,11 @@ def build(plan: Plan, kernel: Kernel, params: Params, sites: Sites, centres: np.
     )
 
 
-def judge(plan: Plan, rows: Rows, params: Params, splits: list[Split], learner: str) -> Judged:
+def judge(
+    plan: Plan, rows: Rows, sites: Sites, params: Params, splits: list[Split], learner: str
+) -> Judged:
     progress.note(f"trying {plan.method} with m = {plan.m}")
-    centres, parts = centres_for(plan, rows.kernel, params, splits[0].kept), []
+    centres, parts = centres_for(plan, rows.kernel, params, sites), []
     for kept, *held in splits:
         predictor = build(plan, rows.kernel, params, kept, centres)
         parts.append(choice.answers(predictor, rows.x[np.concatenate(held)]))
@@ -128,9 +129,13 @@ def judge(plan: Plan, rows: Rows, params: Params, splits: list[Split], learner: 
 
     wild = score(choice.damped(found, _DAMPING)) < score(found) - 0.02
     found, noise = choice.damped(found, wild * _DAMPING), math.exp(2 * params.log_noise_std)
-    bars = error_bars.fit(found, noise, x, y, known, typical)
-    mean, latent, scaled = bars.apply(found, noise, x)
-    seen = jax.tree.map(lambda a: a[typical], Prediction(mean, latent, scaled + known))
+    in_gaps = jax.tree.map(lambda a: a[~typical], (found, x, y, known))
+    random, x, y_random, known = jax.tree.map(lambda a: a[typical], (found, x, y, known))
+    bars = error_bars.widened_in_gaps(
+        error_bars.fit(noise, random, x, y_random, known), noise, *in_gaps
+    )
+    seen = bars.apply(random, noise, x)
+    seen = seen._replace(noise_variance=seen.noise_variance + known)
     trivial = float(np.average(y[typical] ** 2, weights=weights[typical])) or 1.0
     trial = Trial(
         plan.method,
@@ -138,17 +143,17 @@ def judge(plan: Plan, rows: Rows, params: Params, splits: list[Split], learner: 
         learner,
         len(rows.y) - (len(splits[0].random) if len(splits) == 1 else 0),
         smse(found, typical) / trivial,
-        calibration.log_loss(seen, y[typical]),
+        calibration.log_loss(seen, y_random),
         block_smse=smse(found, ~typical) / trivial,
-        coverage_95=calibration.coverage_95(seen, y[typical]),
+        coverage_95=calibration.coverage_95(seen, y_random),
     )
     result = Choice(None, *plan[:2], Calibration(), (trial,), "", (), bars, wild * _DAMPING)
-    share = float(np.median((found.variance / (found.variance + noise + known))[typical]))
+    share = float(np.median(random.variance / (random.variance + noise + known)))
     return Judged(plan, result, centres, score(found), share)
 
 
 def relevance(rows: Rows, params: Params) -> Float[np.ndarray, " D"]:
-    """Each column's share in how far a row moves, as the kernel sees it, when columns are shuffled."""
+    """How far shuffling each column moves a row, as the kernel sees it, in shares of one."""
     x = rows.x[:256].astype(float)
     z, moves = calls.coordinates(rows.kernel, params, x), []
     for column in range(x.shape[1] - 1):
