@@ -22,7 +22,7 @@ ROWS = 256
 _FEWEST_ROWS = 12
 CLEARLY_BETTER = 0.1  # nats a row, in the screen's score
 _MOST_STEPS, _LONGEST_MOVE = 40, 1.5
-_OTHER_SHAPES = [(0.1, 3.0), (1e-4, 1e-6)]  # flexible's weights when rough, and when smooth
+_OTHER_SHAPES = [(0.1, 3.0), (1e-6, 1e-9)]  # flexible's weights when rough, and when smooth
 
 
 class Fit(NamedTuple):
@@ -64,10 +64,10 @@ class Coarse:
         given = [slot.given is not None for slot in space.slots]
         return np.where(given, space.start, np.clip(values, space.lower, space.upper))
 
-    def rivals(self) -> list[Float[np.ndarray, " slots"]]:
+    def rivals(self, several: bool = True) -> list[Float[np.ndarray, " slots"]]:
         """The screen's starts, the best first: one for each smoothness that the kernel can have."""
         shapes = [tuple(np.exp(self.space.start[self.extras]))]
-        shapes += _OTHER_SHAPES if self.kernel.shape is flexible.shape else []
+        shapes += _OTHER_SHAPES if several and self.kernel.shape is flexible.shape else []
         first, *others = screening.screen(
             self.kernel, shapes, self.x, self.y, len(self.scales) == 1
         )

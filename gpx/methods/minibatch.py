@@ -29,7 +29,7 @@ from gpx.solvers.lbfgs import Stop
 
 BATCH, NEIGHBOURS, STEPS = 64, 31, 160
 FEWEST_SITES = 4 * BATCH
-_SEARCH_AT = (0, 4, 10, 20, 40, 70, 100, 130)  # the metric moves most at first
+_SEARCH_AT = (0, 5, 12, 20, 40, 70, 100, 130)  # the metric moves most at first
 _THINNING = (0, 1, 0, 0, 2, 0, 0, 3, 0)  # powers of a ratio that leaves about 256 sites at most
 _MOST_SEARCHED = 2**16  # sites, where a tree cannot be used
 _FIRST_RATE, _LAST_RATE, _LONGEST_MOVE = 0.5, 0.03, 0.3
@@ -99,9 +99,8 @@ class _Run:
         self.values, self.recent, self.losses = space.start, list[np.ndarray](), list[float]()
         self.prior = space.is_mixing * MIXING_PRECISION / len(sites.y)
         self.within = sites.spare_rows / len(sites.y)
-        is_weight = [slot.name.endswith("_weight") for slot in space.slots]
         damping = np.select(
-            [space.is_mixing, is_weight], [_MIXING_DAMPING, _SHAPE_DAMPING], _DAMPING
+            [space.is_mixing, space.is_weight], [_MIXING_DAMPING, _SHAPE_DAMPING], _DAMPING
         )
         self.damping = damping / space.strides**2 + self.prior
         self.damping[-1] += 2 * self.within

@@ -45,7 +45,7 @@ def centres_for(
     z = calls.coordinates(kernel, params, x)
     overlap = 4 if thrifty else 5 if z.shape[1] <= kmeans.FEW_DIMENSIONS else 8
     count = 1 if len(z) <= m else min(tuning.ceil_div(overlap * len(z), m), len(z))
-    return kmeans.centres(z, count)
+    return kmeans.centres(z, count, rounds=1 if thrifty else 2)
 
 
 def assemble(

@@ -67,11 +67,12 @@ def from_minibatches(
     screen: bool,
     steps: int,
     time_used: Callable[[int], float] = lambda step: 0.0,
+    hurried: bool = False,
 ) -> Learned:
     starts = [start]
     if screen and coarse.can_start(kernel, sites.y, steps):
         rough = coarse.Coarse(kernel, start, sites.x, sites.y)
-        starts = list(map(rough.space.params, rough.rivals()))
+        starts = list(map(rough.space.params, rough.rivals(several=not hurried)))
     return minibatch.learn(kernel, starts, sites, rng, steps, time_used)
 
 

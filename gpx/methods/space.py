@@ -39,6 +39,8 @@ class Space:
         self.is_mixing, self.free = names == "mixing", ~np.array([s.held for s in self.slots])
         lower, upper = np.full((2, len(names)), [[-WIDEST_LOG], [WIDEST_LOG]])
         lower[-1], upper[[0, -1]] = log_noise_floor(self.dtype), LARGEST_LOG_STD
+        self.is_weight = np.char.endswith(names, "_weight")
+        lower[self.is_weight] *= 2  # a variance, where the others are stds
         self.lower = np.where(self.free, np.minimum(lower, self.start), self.start)
         self.upper = np.where(self.free, np.maximum(upper, self.start), self.start)
         # A period's step shifts the phase by a radian across the data.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gpx.kernels.distances import squared_distances
+from gpx.core.linalg import dot
 from gpx.machine import usable_cores
 from gpx.runtime import staging, tuning, workers
 
@@ -30,12 +30,25 @@ def _prefers_tree(sample: Float[np.ndarray, "s D"], n: int) -> bool:
 
 
 def _candidates(
-    count: staging.Static, points: Float[Array, "n D"], n: Array, queries: Float[Array, "t D"]
+    count: staging.Static, points: Float[Array, "n E"], queries: Float[Array, "t E"]
 ) -> Int[Array, "t count"]:
-    closeness = (-squared_distances(queries, points)).astype(jnp.float32)
-    return jax.lax.top_k(jnp.where(jnp.arange(len(points)) < n, closeness, -jnp.inf), count.value)[
-        1
-    ]
+    """The largest products. They lie in the groups with the largest maxima, so few are sorted."""
+    closeness, k = dot(queries, points.T).astype(jnp.float32), count.value
+    size = 16 if k <= 48 else 8
+    if (groups := len(points) // size) < 4 * k:
+        return jax.lax.top_k(closeness, k)[1]
+    best = jax.lax.top_k(closeness.reshape(-1, size, groups).max(1), k)[1]
+    columns = (best[:, None] + groups * np.arange(size, dtype=np.int32)[:, None]).reshape(
+        -1, size * k
+    )
+    take = functools.partial(jnp.take_along_axis, axis=1, mode="promise_in_bounds")
+    return take(columns, jax.lax.top_k(take(closeness, columns), k)[1])
+
+
+def _extended(points: Float[np.ndarray, "n D"], order: int) -> Float[np.ndarray, "n D+2"]:
+    """Rows of opposite `order` multiply to minus half their squared distance."""
+    extra = [np.sum(points**2, 1) / -2, np.ones(len(points), points.dtype)]
+    return np.column_stack([points, *extra[::order]])
 
 
 class Index:
@@ -57,7 +70,9 @@ class Index:
     def _padded(self) -> Float[np.ndarray, "bucket D"]:
         step = max((1 << len(self.points).bit_length()) // 4, 512)
         extra = step * tuning.ceil_div(len(self.points), step) - len(self.points)
-        return np.pad(self.points, ((0, extra), (0, 0)))
+        padded = np.pad(_extended(self.points, 1), ((0, extra), (0, 0)))
+        padded[len(self.points) :, -2] = -1e37  # further than any real point
+        return padded
 
     def nearest(self, queries: Float[np.ndarray, "t D"], k: int) -> Int[np.ndarray, "t k"]:
         """The nearest first. There must be at least k points."""
@@ -69,7 +84,7 @@ class Index:
 
     def _by_products(self, queries: Float[np.ndarray, "t D"], k: int) -> Int[np.ndarray, "t k"]:
         spare = _SPARE if k > 2 else 4 - k
-        count, n = staging.Static(min(k + spare, len(self.points))), np.int32(len(self.points))
+        count, last = staging.Static(min(k + spare, len(self.points))), len(self.points) - 1
         size = min(tuning.block_queries(len(self._padded)) // 4 + 1, _QUERY_BLOCK)
 
         def block_at(start: int) -> np.ndarray:
@@ -77,10 +92,11 @@ class Index:
 
         with workers.on(workers.own_devices()[0]):
             points = jax.device_put(self._padded)
-            search = staging.compiled(_candidates, count, points, n, block_at(0))
+            search = staging.compiled(_candidates, count, points, _extended(block_at(0), -1))
 
         def nearest_to(block: np.ndarray) -> np.ndarray:
-            rows = np.sort(search(count, points, n, block), 1)  # a tie goes to the earlier row
+            found = np.minimum(np.asarray(search(count, points, _extended(block, -1))), last)
+            rows = np.sort(found, 1)  # a tie goes to the earlier row
             offsets = self.points[rows] - block[:, None]
             ranks = np.argsort(np.einsum("tkd,tkd->tk", offsets, offsets), 1, kind="stable")
             return np.take_along_axis(rows, ranks[:, :k], 1)

@@ -85,7 +85,7 @@ def _learn(
             )
     seen = rows.sites(slice(-held)) if held else sites
     return site_learning.from_minibatches(
-        rows.kernel, start, seen, rng, screen, steps, time_used
+        rows.kernel, start, seen, rng, screen, steps, time_used, clock.budget < 2
     ), held
 
 

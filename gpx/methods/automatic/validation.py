@@ -88,7 +88,7 @@ def _train_inducing(kernel: staging.Static, params: Params, x: Any, y: Any, indu
 
 
 def centres_for(plan: Plan, kernel: Kernel, params: Params, sites: Sites) -> np.ndarray:
-    """Patches' centres, or inducing points. They depend on no target, and serve the final model too."""
+    """Patches' centres, or inducing points. No target moves them, so the final model keeps them."""
     if plan.method == "inducing":
         x = np.resize(sites.x, (_MOST_SPREAD_OVER, sites.x.shape[1]))
         z = calls.coordinates(kernel, params, x)
