@@ -1,19 +1,23 @@
 """Gaussian process regression on large data, judged by prediction error against compute time."""
 
 import importlib
-from types import ModuleType
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-from gpx import exact, fitc, kernels, local, methods, metrics, solvers, vecchia, vfe
-from gpx.core.types import Params, Prediction
-from gpx.data.dataset import Dataset
-from gpx.data.named import load_dataset
-from gpx.evaluation.sweeping import sweep
+from gpx import machine
 from gpx.models import old_names
-from gpx.models.fitting import fit
-from gpx.models.model import Model
-from gpx.models.prediction import predict
-from gpx.models.storage import load, save
 from gpx.version import __version__
+
+if TYPE_CHECKING:
+    from gpx import exact, fitc, kernels, local, methods, metrics, solvers, vecchia, vfe
+    from gpx.core.types import Params, Prediction
+    from gpx.data.dataset import Dataset
+    from gpx.data.named import load_dataset
+    from gpx.evaluation.sweeping import sweep
+    from gpx.models.fitting import fit
+    from gpx.models.model import Model
+    from gpx.models.prediction import predict
+    from gpx.models.storage import load, save
 
 __all__ = [
     "Dataset",
@@ -38,11 +42,32 @@ __all__ = [
     "vfe",
 ]
 
+# Each name is imported when it is first used, so a program waits only for what it needs.
+_HOMES = {
+    "Dataset": "data.dataset",
+    "Model": "models.model",
+    "Params": "core.types",
+    "Prediction": "core.types",
+    "fit": "models.fitting",
+    "load": "models.storage",
+    "load_dataset": "data.named",
+    "predict": "models.prediction",
+    "save": "models.storage",
+    "sweep": "evaluation.sweeping",
+}
 
 old_names.install()
+machine.watch_for_forks()
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name == "sklearn":  # optional, so imported only when asked for
-        return importlib.import_module("gpx.sklearn")
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"gpx.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"gpx.{name}"):
+        return importlib.import_module(f"gpx.{name}")
     raise AttributeError(f"module 'gpx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

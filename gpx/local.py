@@ -174,6 +174,19 @@ def cluster_moments(
     return moments(kernel, params, cross, weights, linalg.Triangular(root), x_test)
 
 
+def _places(owner: Int[Array, " t"], count: int) -> tuple[Int[Array, " count"], Int[Array, " t"]]:
+    """How many points each owner has, and how many of the same owner come before each point."""
+
+    def next_place(seen: Array, cluster: Array) -> tuple[Array, Array]:
+        return seen.at[cluster].add(1), seen[cluster]
+
+    if tuning.current().loops_are_cheap:
+        return lax.scan(next_place, jnp.zeros(count, int), owner)
+    seen, order = jnp.bincount(owner, length=count), jnp.argsort(owner, stable=True)
+    rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(owner), dtype=order.dtype))
+    return seen, rank - (jnp.cumsum(seen) - seen)[owner]
+
+
 def _pack(owner: Int[Array, " t"], count: int, size: int) -> tuple[Array, Array]:
     """Packs points into groups of `size` that share a cluster.
 
@@ -181,11 +194,7 @@ def _pack(owner: Int[Array, " t"], count: int, size: int) -> tuple[Array, Array]
     whose owner is `count` get no slot.
     """
     total = len(owner)
-
-    def next_place(seen: Array, cluster: Array) -> tuple[Array, Array]:
-        return seen.at[cluster].add(1), seen[cluster]
-
-    seen, place = lax.scan(next_place, jnp.zeros(count + 1, int), owner)
+    seen, place = _places(owner, count + 1)
     ends = jnp.cumsum(-(-seen[:count] // size))
     groups = total // size + min(count, total)
     starts = jnp.concatenate([jnp.zeros(1, int), ends[:-1], jnp.array([groups])])

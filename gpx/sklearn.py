@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from gpx.core.types import Kernel
 from gpx.methods import Method
-from gpx.models import arrays, fitting, prediction
+from gpx.models import arrays, fitting, frames, prediction
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -53,9 +53,20 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.options = options
 
+    @staticmethod
+    def _keeps_its_columns(X: Any) -> bool:
+        """scikit-learn's checks would drop a table's labels and masks, and turn dates to ticks."""
+        arrays.refuse_masked("X", X)
+        is_dated = isinstance(X, np.ndarray) and X.dtype.kind in "mM"
+        return is_dated or (len(getattr(X, "shape", ())) == 2 and frames.of_library(X) is not None)
+
     def fit(self, X: Any, y: Any, y_std: Any = None) -> Self:
         """`y_std` is each row's known noise std."""
-        x, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
+        arrays.refuse_masked("y", y)
+        if self._keeps_its_columns(X):
+            x, y = validate_data(self, X, y, skip_check_array=True)
+        else:
+            x, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
@@ -65,8 +76,6 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             "budget_s": self.budget_s,
             **(self.options or {}),
         }
-        if hasattr(self, "feature_names_in_"):
-            x = arrays.Named(x, tuple(self.feature_names_in_))
         self.model_ = fitting.fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
         return self
 
@@ -75,6 +84,7 @@ class GPRegressor(RegressorMixin, BaseEstimator):
     ) -> Float[np.ndarray, " t"] | tuple[Any, Any]:
         """The mean, and if asked the standard deviation of an observation."""
         check_is_fitted(self)
-        x = validate_data(self, X, reset=False, dtype=np.float64)
+        checks = {"skip_check_array": True} if self._keeps_its_columns(X) else {"dtype": np.float64}
+        x = validate_data(self, X, reset=False, **checks)
         mean, variance, noise = map(np.asarray, prediction.predict(self.model_, x))
         return (mean, np.sqrt(variance + noise)) if return_std else mean

@@ -43,13 +43,14 @@ _LOAD = "import sys, numpy as np; x, y, x_test = np.load(sys.argv[1]).values(); 
 _GPX = _LOAD + "import gpx; gpx.predict(gpx.fit(x, y), x_test)"
 _LIGHTGBM = _LOAD + "from peers import boosting; boosting.fit(x, y)[0].predict(x_test)"
 _GROWTH = """
-import resource, sys, time, numpy as np, gpx
+import sys, time, numpy as np, gpx
+from peers import work
 rng = np.random.default_rng(0)
 x = rng.uniform(-3, 3, (int(sys.argv[1]), 3))
 y = np.sin(3 * x).prod(1) + 0.1 * rng.normal(size=len(x))
 began = time.perf_counter()
 gpx.predict(gpx.fit(x, y), x[:1000])
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+print(time.perf_counter() - began, work.peak_gigabytes())
 """
 
 

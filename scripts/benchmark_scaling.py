@@ -5,12 +5,13 @@ Each cell runs in a fresh process, so that its peak memory is its own.
 
 import itertools
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from absl import app, flags
 from tabulate import tabulate
+
+from peers import work
 
 CELLS = flags.DEFINE_list("cells", "hybrid:512,local:128,vecchia:32", "METHOD:M pairs.")
 ROWS = flags.DEFINE_list("rows", "200000,2000000", "Numbers of training rows.")
@@ -37,7 +38,7 @@ def measure(
     start = staging.now()
     mean = gpx.predict(model, x[rows:]).mean
     test_s, (select_s, learn_s, train_s, _) = staging.now() - start, model.seconds.values()
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts in KiB
+    peak_gb = work.peak_gigabytes()
     smse = gpx.metrics.smse(y[rows:], mean, y[:rows])
     return [
         select_s,

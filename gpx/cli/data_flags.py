@@ -9,12 +9,16 @@ from jaxtyping import Float
 
 from gpx.cli import process
 from gpx.core import checks
-from gpx.data.tables import columns, reading
+from gpx.data.tables import columns, dates, reading
 from gpx.data.tables.table import ReadOptions, Table
+from gpx.models.frames import Frame
 
 
 def define_reading(values: flags.FlagValues) -> None:
-    formats = "CSV, TSV or whitespace text (also gzipped), .npy, .npz, .mat, .parquet or .xlsx"
+    formats = (
+        "CSV, TSV or whitespace text (also gzipped), Geo-EAS, ARFF, LIBSVM, "
+        ".npy, .npz, .mat, .parquet or .xlsx"
+    )
     flags.DEFINE_string(
         "data", None, f"A table: {formats}. FILE:NAME picks a sheet or variables.", values
     )
@@ -23,6 +27,12 @@ def define_reading(values: flags.FlagValues) -> None:
         False,
         "Pass over rows that are ragged or lack a value, and count them.",
         values,
+    )
+    flags.DEFINE_list(
+        "missing", [], "Codes and marks for a missing value, such as -999,NA.", values
+    )
+    flags.DEFINE_enum(
+        "dates", None, dates.ORDERS, "Whether 01/02/2024 has the day or the month first.", values
     )
     flags.DEFINE_bool(
         "header",
@@ -56,7 +66,10 @@ def define_columns(values: flags.FlagValues) -> None:
 def open_table(values: flags.FlagValues, source: str) -> Table:
     decimal = {"point": ".", "comma": ",", None: None}[values.decimal]
     return reading.open_table(
-        source, ReadOptions(values.header, values.skip_rows, decimal, values.encoding)
+        source,
+        ReadOptions(
+            values.header, values.skip_rows, decimal, values.encoding, tuple(values.missing)
+        ),
     )
 
 
@@ -67,7 +80,7 @@ def describe(table: Table, rows: int, features: Sequence[int], target: int | Non
 
 
 class Labelled(NamedTuple):
-    x: Float[np.ndarray, "n D"]
+    x: Frame
     y: Float[np.ndarray, " n"]
     y_std: Float[np.ndarray, " n"] | None
     table: Table
@@ -86,9 +99,18 @@ def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None =
         names = columns.names_of(like.table, wanted)
         used = tuple(columns.match(table, names, wanted, like.layout.width))
         layout = columns.Layout(len(table.names), used[:count], *used[count:])
-    rows, count = reading.complete_rows(table, used, values.drop_missing), len(layout.features)
-    describe(table, len(rows), layout.features, layout.target)
-    y_std = None if layout.y_std is None else rows[:, -1]
+    count = len(layout.features)
+    found = reading.complete_columns(table, used, count, values.drop_missing)
+    describe(table, len(found[0]), layout.features, layout.target)
+    y_std = None if layout.y_std is None else found[-1]
     if layout.y_std is not None:
         checks.known_noise(y_std, f"In {table.source}, {table.label(layout.y_std)}")
-    return Labelled(rows[:, :count], rows[:, count], y_std, table, layout, used)
+    # Where a file has no names, messages number its columns as it does.
+    labels = columns.names_of(table, layout.features) or tuple(map(str, layout.features))
+    x = Frame(
+        found[:count],
+        None if like else labels,
+        values.dates,
+        columns.names_of(table, layout.features) is None,
+    )
+    return Labelled(x, found[count], y_std, table, layout, used)

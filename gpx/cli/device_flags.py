@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from typing import Any
 
 import jax
@@ -33,10 +34,27 @@ def define(values: flags.FlagValues) -> None:
 
 
 def _slurm_tasks(values: flags.FlagValues) -> int:
-    """The tasks to join. Without --devices they may be independent shards, so they stay apart."""
+    """The tasks to join. On one device each they may be independent shards, and stay apart."""
     # Only srun sets the node list of a step; a batch script runs once, whatever --ntasks is.
-    joins = values.devices != "auto" and "SLURM_STEP_NODELIST" in os.environ
+    joins = values.devices not in ("auto", "1") and "SLURM_STEP_NODELIST" in os.environ
     return int(os.environ.get("SLURM_NTASKS", "1")) if joins else 1
+
+
+def _own_gpus() -> list[int] | None:
+    """Which visible GPUs are this task's. Left to itself, JAX would give it only one."""
+    variables = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
+    listed = next(filter(None, map(os.environ.get, variables)), None)
+    if listed is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    visible = list(range(len(listed.split(","))))
+    # "2(x3),1" means two tasks on each of three nodes, then one on the fourth.
+    layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1"))
+    by_node = [int(tasks) for tasks, nodes in layout for _ in range(int(nodes or 1))]
+    sharing = by_node[min(int(os.environ.get("SLURM_NODEID", "0")), len(by_node) - 1)]
+    on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "0"))
+    if "SLURM_GPUS_PER_TASK" in os.environ or on_node > len(visible) or sharing > len(visible):
+        return visible  # Slurm has already bound each task to its own
+    return visible[int(os.environ.get("SLURM_LOCALID", "0")) % sharing :: sharing]
 
 
 def _join_other_processes(values: flags.FlagValues) -> None:
@@ -50,6 +68,7 @@ def _join_other_processes(values: flags.FlagValues) -> None:
         )
     jax.distributed.initialize(
         *given,
+        local_device_ids=_own_gpus() if under_srun else None,
         cluster_detection_method="slurm" if under_srun else "deactivate",
         heartbeat_timeout_seconds=_SECONDS_TO_NOTICE_A_DEATH,
         shutdown_timeout_seconds=2 * _SECONDS_TO_NOTICE_A_DEATH,

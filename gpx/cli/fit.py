@@ -5,13 +5,15 @@ Example:
 """
 
 import dataclasses
+import warnings
 
 import jax
 from absl import flags
 
 from gpx.cli import data_flags, device_flags, model_flags, process
-from gpx.data.tables import columns
 from gpx.models import fitting, storage
+from gpx.models.fitting import RemarkWarning
+from gpx.models.frames import Frame
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -41,14 +43,15 @@ def run(values: flags.FlagValues) -> None:
     out = process.output_path(values.out, values.data)
     method = values.method and model_flags.method(values.method)
     devices = device_flags.start(values)
-    x, y, y_std, table, layout, _ = data_flags.read_labelled(values, values.data)
-    names = columns.names_of(table, layout.features)
-    options = model_flags.options(values, names, x.shape[1])
+    x, targets, y_std, table, layout, _ = data_flags.read_labelled(values, values.data)
+    options = model_flags.options(values, len(x.columns))
     for name, value in options.items():
         if isinstance(value, list):
             if len(value) != 1:
                 raise ValueError(f"--{name} takes one value here. gpx sweep compares several.")
             options[name] = value[0]
+    y = Frame([targets], (table.names[layout.target],) if table.names[layout.target] else None)
+    warnings.simplefilter("ignore", RemarkWarning)  # the summary ends with them
     model = dataclasses.replace(
         fitting.fit(
             x,
@@ -60,7 +63,6 @@ def run(values: flags.FlagValues) -> None:
             y_std=y_std,
             **options,
         ),
-        feature_names=names,
         target_name=table.names[layout.target] or None,
         _file_columns=(layout.width, layout.features),
     )

@@ -14,7 +14,7 @@ from absl import flags
 
 from gpx import kernels, methods
 from gpx.core.types import Kernel, Params
-from gpx.kernels import calls, parsing
+from gpx.kernels import parsing
 from gpx.methods.record import CHOICES
 from gpx.models import fitting
 
@@ -156,14 +156,13 @@ def _start(values: flags.FlagValues, width: int, isotropic: bool) -> Params | No
     return Params(lengthscale, signal, noise)
 
 
-def options(values: flags.FlagValues, names: Sequence[str] | None, width: int) -> dict[str, Any]:
+def options(values: flags.FlagValues, width: int) -> dict[str, Any]:
     """Keyword arguments for `gpx.sweep`. Those that can be swept over are lists."""
     lists: dict[str, Any] = {
         name: values[name].value for name in _LISTS if values[name].value is not None
     }
     if values.kernel is not None:
-        given = map(kernel, _listed_kernels(values.kernel))
-        lists["kernel"] = [calls.bound(each, names, width) for each in given]
+        lists["kernel"] = list(map(kernel, _listed_kernels(values.kernel)))
     if values.start is not None:
         lists["start"] = [values.start]
     plain = (*_SWITCHES, "max_iterations", "max_test_s_per_point", "dtype", "seed")

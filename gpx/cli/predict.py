@@ -11,10 +11,11 @@ import numpy as np
 import tqdm
 from absl import flags
 
-from gpx import files
+from gpx import files, progress
 from gpx.cli import data_flags, model_flags, process
 from gpx.data.tables import columns, reading
-from gpx.models import prediction, storage
+from gpx.models import encoding, prediction, storage
+from gpx.models.frames import Frame
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -39,20 +40,23 @@ def run(values: flags.FlagValues) -> None:
         method=values.method and model_flags.method(values.method),
     )
     table = data_flags.open_table(values, values.data)
-    count = len(model._scaling.x_mean)
+    count = len(model._columns)
     width, positions = model._file_columns or (count, range(count))
     features = columns.match(table, model.feature_names, positions, width)
     with (
+        progress.showing("", shown=False),
         files.replacing(out, "w") as file,
         tqdm.tqdm(unit=" rows", unit_scale=True, mininterval=1, delay=2) as bar,
     ):
         file.write("mean,std,latent_std\n")
-        for x, complete in reading.stream(table, features, values.drop_missing):
-            mean, variance, noise = prediction.predict(model, x[complete])
+        is_text = [column.kind != encoding.NUMBER for column in model._columns]
+        for parts, _, complete, _ in reading.stream(table, features, is_text, values.drop_missing):
+            x = Frame([part[complete] for part in parts], None, values.dates)
+            mean, variance, noise = prediction.predict(model, x)
             answers = iter(np.c_[mean, np.sqrt(variance + noise), np.sqrt(variance)].tolist())
             file.writelines(
                 "{!r},{!r},{!r}\n".format(*next(answers)) if whole else ",,\n" for whole in complete
             )
-            bar.update(len(x))
+            bar.update(len(complete))
     data_flags.describe(table, bar.n, features)
     process.say(f"Saved to {out}")

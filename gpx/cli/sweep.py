@@ -8,13 +8,13 @@ Example:
 
 import re
 from pathlib import Path
+from typing import Any, cast
 
 import jax
 from absl import flags
 
 from gpx.cli import data_flags, device_flags, model_flags, process
 from gpx.data import dataset, named
-from gpx.data.tables import columns
 from gpx.evaluation import report, results, sweeping
 
 
@@ -57,26 +57,20 @@ def define_flags(values: flags.FlagValues) -> None:
     device_flags.define(values)
 
 
-def _data(values: flags.FlagValues) -> tuple[dataset.Dataset, tuple[str, ...] | None]:
-    """The data, and its input columns' names."""
+def _data(values: flags.FlagValues) -> dataset.Dataset:
     if values.data is None:
         for name in ("test_data", "test_fraction", "target", "features", "ignore", "y_std"):
             if values[name].present:
                 raise ValueError(f"--{name} applies to a file. Give the file with --data.")
-        return named.load_dataset(values.dataset or "terrain", values.data_seed), None
+        return named.load_dataset(values.dataset or "terrain", values.data_seed)
     if values.dataset:
         raise ValueError("Give either --dataset or --data, not both.")
     train = data_flags.read_labelled(values, values.data)
-    name = Path(train.table.source.removesuffix(".gz")).stem
-    names = columns.names_of(train.table, train.layout.features)
+    name, x = Path(train.table.source.removesuffix(".gz")).stem, cast(Any, train.x)
     if values.test_data is None:
-        return dataset.split(
-            name, train.x, train.y, values.data_seed, values.test_fraction, train.y_std
-        ), names
+        return dataset.split(name, x, train.y, values.data_seed, values.test_fraction, train.y_std)
     test = data_flags.read_labelled(values, values.test_data, like=train)
-    return dataset.Dataset(
-        name, train.x, train.y, test.x, test.y, "", train.y_std, test.y_std
-    ), names
+    return dataset.Dataset(name, x, train.y, cast(Any, test.x), test.y, "", train.y_std, test.y_std)
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -93,7 +87,7 @@ def run(values: flags.FlagValues) -> int:
         methods.append(model_flags.method("auto"))
     sizes, shard = model_flags.numbers("m", values.m, int), _shard(values.shard)
     devices = device_flags.start(values)
-    data, inputs = _data(values)
+    data = _data(values)
     out = Path(values.out or Path("results", data.name)).expanduser()
     records = sweeping.sweep(
         data,
@@ -107,7 +101,7 @@ def run(values: flags.FlagValues) -> int:
         devices=devices,
         progress=jax.process_index() == 0,
         budget_s=budgets,
-        **model_flags.options(values, inputs, data.x_train.shape[1]),
+        **model_flags.options(values, data.x_train.shape[1]),
     )
     if not records:
         process.say("This shard has no cells to run.")

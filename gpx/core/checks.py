@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gpx import machine
 from gpx.core.types import Params
 
 
@@ -19,6 +20,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def floats(*arrays: Any) -> list[jax.Array]:
     """The arrays in one floating dtype, with a warning if JAX cuts float64 to float32."""
+    machine.refuse_if_forked()
     wide = any(getattr(array, "dtype", None) == np.float64 for array in arrays)
     if wide and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         warnings.warn(

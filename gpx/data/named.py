@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
-from matplotlib import cbook
 
 from gpx import cache, files
 from gpx.data import sources, synthetic
@@ -58,6 +57,8 @@ def _synth(name: str, seed: int) -> Dataset:
 
 
 def _terrain(name: str, seed: int) -> Dataset:
+    from matplotlib import cbook  # slow to import
+
     with np.load(cbook.get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as grid:
         elevation = grid["elevation"].astype(float)
     return split(name, np.indices(elevation.shape, float).reshape(2, -1).T, elevation.ravel(), seed)

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,21 +22,22 @@ from gpx.evaluation import cells, results
 from gpx.evaluation.results import Record
 from gpx.kernels import calls, parsing
 from gpx.methods import Method
-from gpx.models import arrays, fitting
+from gpx.models import arrays, encoding, fitting
 from gpx.runtime import devices as meshes
 
 PAPER_METHODS = ("sod", "fitc", "hybrid", "local")
 
 
-def _checked(data: Dataset | str) -> Dataset:
+def _checked(data: Dataset | str) -> tuple[Dataset, encoding.Columns, tuple[str, ...] | None]:
+    """The data as numbers, with its columns' encoding and names."""
     if isinstance(data, str):
         data = load_dataset(data)
     if not isinstance(data, Dataset):
         raise ValueError(
             "data must be a name or gpx.Dataset(name, x_train, y_train, x_test, y_test)."
         )
-    x = arrays.inputs(data.x_train, "x_train")
-    x_test = arrays.queries(data.x_test, x.shape[1], arrays.column_names(data.x_train))
+    x, columns, names = encoding.learn(data.x_train, "x_train")
+    x_test = encoding.apply(columns, data.x_test)
     y, y_test = (
         arrays.targets(data.y_train, len(x), "y_train"),
         arrays.targets(data.y_test, len(x_test), "y_test"),
@@ -46,7 +48,7 @@ def _checked(data: Dataset | str) -> Dataset:
         )
     metrics.smse(y_test, y_test, y)  # these raise now if no cell could be scored
     metrics.msll(y_test, y_test, 1.0, y)
-    return dataclasses.replace(
+    numeric = dataclasses.replace(
         data,
         x_train=x,
         y_train=y,
@@ -55,6 +57,7 @@ def _checked(data: Dataset | str) -> Dataset:
         y_std_train=arrays.known_stds(data.y_std_train, len(y), "y_std_train"),
         y_std_test=arrays.known_stds(data.y_std_test, len(y_test), "y_std_test"),
     )
+    return numeric, columns, names
 
 
 def _require_same_sweep(earlier: list[Record], shared: Record, path: Path) -> None:
@@ -144,11 +147,13 @@ def sweep(
         if progress:
             tqdm.tqdm.write(text, sys.stderr)
 
-    names = arrays.column_names(getattr(data, "x_train", None))
-    data, overlap = _overlap_handled(_checked(data), drop_overlap, say)
+    data, columns, names = _checked(data)
+    for remark in fitting.suspected_codes(data.x_train, data.y_train, columns, None):
+        warnings.warn(remark, fitting.RemarkWarning, stacklevel=2)
+    data, overlap = _overlap_handled(data, drop_overlap, say)
     if options.get("kernel") is not None:
         listed = map(parsing.resolve, cells.listed(options["kernel"]))
-        options["kernel"] = [calls.bound(each, names, data.x_train.shape[1]) for each in listed]
+        options["kernel"] = [calls.bound(each, names, encoding.groups(columns)) for each in listed]
     n = len(data.y_train)
     planned = list(cells.plan(chosen, m, data.x_train.shape, runs, params, options))[
         shard[0] :: shard[1]

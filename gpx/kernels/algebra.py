@@ -39,8 +39,8 @@ class Combination(Expression):
     def on(self, columns: int | str | Sequence[int | str]) -> Self:
         return self._each(lambda part: part.on(columns))
 
-    def bound(self, names: Names, width: int) -> Self:
-        return self._each(lambda part: part.bound(names, width))
+    def bound(self, names: Names, groups: Sequence[range]) -> Self:
+        return self._each(lambda part: part.bound(names, groups))
 
     def _whole(self, names: Sequence[str], change: Callable[[Expression], Expression]) -> Self:
         """The noise, and a product's std, belong to the whole; they are kept in the first part."""

@@ -1,5 +1,6 @@
 """What inference asks of any kernel: a built-in one, a user's function, or either augmented."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,11 +20,16 @@ def name_of(kernel: Kernel, names: Names = None) -> str:
     return kernel.text(names) if isinstance(kernel, Expression) else algebra.function_name(kernel)
 
 
-def bound(kernel: Kernel, names: Names, width: int) -> Kernel:
-    """With its columns and starts checked against the inputs, and names replaced by positions."""
+def bound(kernel: Kernel, names: Names, groups: Sequence[range] | int) -> Kernel:
+    """With its columns and starts checked against the inputs, and names replaced by positions.
+
+    `groups` has the positions that each of the user's columns takes once encoded, or is a count.
+    """
+    if isinstance(groups, int):
+        groups = [range(i, i + 1) for i in range(groups)]
     if isinstance(kernel, Expression):
-        kernel = kernel.bound(names, width)
-        kernel.every_slot(width)
+        kernel = kernel.bound(names, groups)
+        kernel.every_slot(groups[-1].stop)
     return kernel
 
 

@@ -134,7 +134,7 @@ class Expression(abc.ABC):
         """The expression that gives this kernel."""
 
     @abc.abstractmethod
-    def bound(self, names: Names, width: int) -> "Expression":
+    def bound(self, names: Names, groups: Sequence[range]) -> "Expression":
         """With columns checked, and their names replaced by positions."""
 
     @abc.abstractmethod

@@ -146,10 +146,11 @@ class Term(Expression):
             raise ValueError(f"{self.text()} names a column twice. List each once.")
         return positions
 
-    def bound(self, names: Names, width: int) -> Self:
+    def bound(self, names: Names, groups: Sequence[range]) -> Self:
         if self.columns is None:
             return self
-        return dataclasses.replace(self, columns=self.positions(width, names))
+        chosen = (groups[position] for position in self.positions(len(groups), names))
+        return dataclasses.replace(self, columns=tuple(c for group in chosen for c in group))
 
     def size(self, width: int) -> int:
         return len(self.own_slots(self.positions(width)))

@@ -2,20 +2,22 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from gpx import methods, progress
+from gpx import machine, methods, progress
 from gpx.core import jitter
 from gpx.core.checks import whole_number
 from gpx.core.types import Params
+from gpx.data.tables import suspects
 from gpx.kernels import calls, embedded
 from gpx.kernels.augmented import Augmented
 from gpx.methods import Method, Settings, calibration, interactive, running, space
 from gpx.methods.automatic import phases
-from gpx.models import arrays, memory, starts
+from gpx.models import arrays, encoding, frames, memory, starts
 from gpx.models.model import Model
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices as meshes
@@ -23,11 +25,16 @@ from gpx.runtime import devices as meshes
 DTYPES = ("float64", "float32")
 OPTIONS = {field.name: field.default for field in dataclasses.fields(Settings) if field.name != "m"}
 _WIDEST_FULL_METRIC = 32
+_CODE = "A code for a missing value?"
 _ALL_NOISE = 0.9  # of the targets' variance
 _NOT_CONVERGED = {
     "max_iterations": "Learning had not converged at max_iterations. Raise it to learn further.",
     "line_search_failed": "Learning had not converged when its line search failed.",
 }
+
+
+class RemarkWarning(UserWarning):
+    """One of a model's warnings that is too important to wait until it is printed."""
 
 
 def checked_dtype(dtype: Any) -> str:
@@ -75,6 +82,24 @@ def settings_for(
 def _jitter_used(posterior: Any) -> float:
     parts = jax.tree.leaves(posterior, is_leaf=lambda node: hasattr(node, "jitter"))
     return max((float(part.jitter) for part in parts if hasattr(part, "jitter")), default=0.0)
+
+
+def suspected_codes(
+    x: np.ndarray, y: np.ndarray, columns: encoding.Columns, target: Any
+) -> Iterator[str]:
+    places = enumerate(zip(columns, encoding.groups(columns), strict=True))
+    named = {
+        f"input {column.label or i}": x[:, group.start]
+        for i, (column, group) in places
+        if column.kind == encoding.NUMBER
+    }
+    for name, values in (named | {f"the target {target or ''}".strip(): y}).items():
+        for value, count in suspects.missing_codes(values):
+            yield (
+                f"{_CODE} {value:.10g} stands far from the other values of {name}, in {count:,} "
+                f"row{'s' * (count > 1)}, and was learned as data. If it is a code, drop those "
+                f"rows (in a command, --missing={value:.10g} --drop_missing)."
+            )
 
 
 def _explains_nothing(fitted: running.Fitted, y: np.ndarray) -> bool:
@@ -141,8 +166,8 @@ def fit(
             x, y, method, m, seed, params, dtype, devices, y_std, options, pad=True
         )
     for remark in model.warnings:
-        if remark.startswith((calibration.USELESS, "m = ")):
-            warnings.warn(remark, stacklevel=2)
+        if remark.startswith((calibration.USELESS, _CODE, "m = ")):
+            warnings.warn(remark, RemarkWarning, stacklevel=2)
     return model
 
 
@@ -165,9 +190,9 @@ def fitted_model(
         checked_dtype(dtype),
         whole_number("seed", seed, 0),
     )
-    feature_names = arrays.column_names(x)
-    target_name = (arrays.column_names(y) or [getattr(y, "name", None)])[0]
-    x = arrays.inputs(x)
+    machine.refuse_if_forked()
+    target_name = (frames.names_of(y) or [getattr(y, "name", None)])[0]
+    x, columns, feature_names = encoding.learn(x)
     y = arrays.targets(y, len(x))
     n, width = x.shape
     y_std = arrays.known_stds(y_std, n)
@@ -178,7 +203,7 @@ def fitted_model(
     settings = settings_for(method, m, x.shape, options)
     if params is not None:
         settings = dataclasses.replace(settings, start="given")
-    kernel = calls.bound(settings.kernel, feature_names, width)
+    kernel = calls.bound(settings.kernel, feature_names, encoding.groups(columns))
     settings = dataclasses.replace(settings, kernel=kernel)
     if y_std is not None and not method.takes_y_std:
         raise ValueError(
@@ -188,12 +213,12 @@ def fitted_model(
     if settings.fixed and params is None:
         raise ValueError("fixed=True needs the values to keep. Pass them as params.")
     mesh = meshes.mesh_of(devices, method.splits_cpu)
-    memory.require_room(method, settings, n, dtype)
     if method.reads("budget_s") and jax.process_count() > 1:
         raise ValueError("auto follows one clock and cannot run on several hosts. Name a method.")
     if not method.spreads:
-        mesh = None
-    remarks = []
+        mesh = meshes.first_of(mesh)
+    memory.require_room(method, settings, n, dtype, mesh)
+    remarks = list(suspected_codes(x, y, columns, target_name))
     if m is not None and m > n:
         remarks.append(f"m = {m} is more than the {n} training rows, so m = {n} is used.")
 
@@ -232,4 +257,5 @@ def fitted_model(
         _scaling=scaling,
         _calibration=fitted.calibration,
         _devices=mesh,
+        _columns=columns,
     )

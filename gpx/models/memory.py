@@ -1,37 +1,37 @@
 """Refusing a job that cannot fit in memory before it starts."""
 
 import dataclasses
-from pathlib import Path
+import math
 
 import jax
 import numpy as np
-import psutil
+from jax.sharding import Mesh
 
-from gpx import methods
+from gpx import machine, methods
 from gpx.methods import Method, Settings
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
     """The job is refused for its size: both a lack of memory and a setting to change."""
 
 
-def available_bytes() -> int:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    limits = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.is_file()]
-    return min(
-        [psutil.virtual_memory().available, *(int(text) for text in limits if text.isdigit())]
-    )
+def _room(mesh: Mesh) -> tuple[int, int]:
+    """The bytes in the smallest memory that the job uses, and how many memories share its rows."""
+    own = [device for device in jax.local_devices() if device in mesh.local_devices]
+    limits = [
+        (device.memory_stats() or {}).get("bytes_limit") for device in own or jax.local_devices()
+    ]
+    if all(limits):
+        return min(limits), mesh.size
+    return machine.available_bytes(), mesh.size // len(mesh.local_devices)  # a CPU's share one
 
 
-def require_room(method: Method, settings: Settings, n: int, dtype: str) -> None:
+def require_room(method: Method, settings: Settings, n: int, dtype: str, mesh: Mesh) -> None:
+    available, memories = _room(mesh)
+
     def needed(method: Method, settings: Settings) -> float:
-        return method.memory(n, settings) * np.dtype(dtype).itemsize
+        return method.memory(math.ceil(n / memories), settings) * np.dtype(dtype).itemsize
 
-    available = available_bytes()
     if needed(method, settings) <= available:
         return
     smaller = dataclasses.replace(settings, m=min(2048, n), selection="random")
@@ -39,6 +39,7 @@ def require_room(method: Method, settings: Settings, n: int, dtype: str) -> None
         smaller = dataclasses.replace(smaller, m=smaller.m // 2)
     raise TooLargeError(
         f"Method {method.name} with m = {settings.m:,} on {n:,} rows needs about "
-        f"{needed(method, settings) / 1e9:,.1f} GB of memory, but {available / 1e9:.1f} GB is "
+        f"{needed(method, settings) / 1e9:,.1f} GB of memory"
+        f"{' on each device' * (memories > 1)}, but {available / 1e9:.1f} GB is "
         f"available. Method hybrid with m = {smaller.m} would fit."
     )

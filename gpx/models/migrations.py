@@ -7,12 +7,14 @@ _KERNELS_OF_FORMAT_1 = ("se_ard", "se_iso", "matern32_ard", "matern52_ard")
 
 
 def _from_1(node: dict[str, Any]) -> dict[str, Any]:
-    """Built-in kernels become expressions. There was no trend and no known noise."""
+    """Built-in kernels become expressions. There was no trend, known noise or column of text."""
     match node:
         case {"kernel": str(name)} if name in _KERNELS_OF_FORMAT_1:
             return {"expression": name}
         case {"type": "settings", "fields": fields}:
             return node | {"fields": fields | {"trend": "constant"}}
+        case {"type": "model", "fields": fields}:
+            return node | {"fields": fields | {"_columns": {"tuple": []}}}
         case {"type": "scaling", "fields": fields}:
             return node | {"fields": fields | {"slopes": None, "known_noise": False}}
     return node

@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 
+from gpx import machine
 from gpx.core.types import Params
 from gpx.methods import Method, Settings, resolve
 from gpx.methods.calibration import Calibration
-from gpx.models import summary
+from gpx.models import encoding, summary
+from gpx.models.encoding import Columns
 from gpx.models.scaling import Scaling
+from gpx.runtime import devices
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -31,8 +34,9 @@ class Model:
     _posterior: Any
     _scaling: Scaling
     _calibration: Calibration
-    _devices: Any = None  # the mesh that the posterior is spread over
+    _devices: Any = None  # the mesh, perhaps of one device, that the posterior is on
     _file_columns: tuple[int, tuple[int, ...]] | None = None  # a training file's width and inputs
+    _columns: Columns = ()
 
     def __reduce__(self) -> tuple:
         from gpx.models import storage  # it builds on this module
@@ -48,9 +52,14 @@ def restored(fields: dict[str, Any]) -> Model:
 
     Pickles from before model format 2 call this by name.
     """
-    with jax.enable_x64(fields["dtype"] == "float64"):
-        on_host = getattr(resolve(fields["method"]).test, "on_host", False)
-        posterior = fields["_posterior"] if on_host else jax.device_put(fields["_posterior"])
-    return dataclasses.replace(
-        Model(**fields), method=resolve(fields["method"]), _posterior=posterior
-    )
+    model = dataclasses.replace(Model(**fields), method=resolve(fields["method"]))
+    columns = model._columns or encoding.plain(len(model._scaling.x_mean), model.feature_names)
+    model = dataclasses.replace(model, _columns=columns)
+    # An error while unpickling would hang a pool of forked workers, so there it comes on use.
+    if machine.is_forked():
+        return model
+    posterior = model._posterior
+    if not getattr(model.method.test, "on_host", False):
+        with jax.enable_x64(model.dtype == "float64"):
+            posterior = jax.device_put(posterior)
+    return dataclasses.replace(model, _posterior=posterior, _devices=devices.mesh_of(None))

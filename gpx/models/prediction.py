@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx import progress
+from gpx import machine, progress
 from gpx.core.types import Prediction
 from gpx.inference.patchwork import Patchwork
-from gpx.models import arrays
+from gpx.models import encoding
 from gpx.models.model import Model
 from gpx.runtime import devices, staging
 
@@ -51,13 +51,14 @@ def _predict_chunk(model: Model, x: Float[np.ndarray, "t D"]) -> Prediction:
 def predict(model: Model, x_test: Any) -> Prediction:
     """The mean, latent variance and noise variance at each row, as float64 NumPy arrays.
 
-    A DataFrame's columns are matched by name if the model was fitted on named columns.
+    A data frame's columns are matched by label if the model was fitted on labelled columns.
     """
     if not isinstance(model, Model):
         raise ValueError(
             f"model must come from gpx.fit or gpx.load, but is a {type(model).__name__}."
         )
-    x = arrays.queries(x_test, len(model._scaling.x_mean), model.feature_names)
+    machine.refuse_if_forked()
+    x = encoding.apply(model._columns, x_test)
     if not len(x):
         at_centre = _predict_chunk(model, model._scaling.x_mean[None])
         return Prediction(*(part[:0] if part.ndim else part for part in at_centre))

@@ -25,7 +25,8 @@ from gpx.methods.automatic.error_bars import ErrorBars
 from gpx.methods.calibration import Calibration
 from gpx.methods.preconditioned import IterativePosterior
 from gpx.methods.subset import Subset
-from gpx.models import migrations
+from gpx.models import encoding, migrations
+from gpx.models.encoding import Column
 from gpx.models.model import Model, restored
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices
@@ -51,6 +52,7 @@ _TYPES: dict[str, Any] = {
     "iterative_posterior": IterativePosterior,
     "choice": Choice,
     "trial": Trial,
+    "column": Column,
     "patchwork": Patchwork,
     "error_bars": ErrorBars,
     "augmented": Augmented,
@@ -150,9 +152,12 @@ def _read(file: IO[bytes], source: Any, **given: Any) -> Model:
             if version <= FORMAT_VERSION:
                 tree = migrations.upgraded(json.loads(arrays["description"].item()), version)
                 if given.get("kernel") is not None:
-                    layout = (tree["fields"][name] for name in ("feature_names", "_scaling"))
-                    names, scaling = (_decode(node, arrays, given) for node in layout)
-                    given["kernel"] = calls.bound(given["kernel"], names, len(scaling.x_mean))
+                    layout = (
+                        tree["fields"][name] for name in ("feature_names", "_scaling", "_columns")
+                    )
+                    names, scaling, columns = (_decode(node, arrays, given) for node in layout)
+                    groups = encoding.groups(columns or encoding.plain(len(scaling.x_mean), names))
+                    given["kernel"] = calls.bound(given["kernel"], names, groups)
                 return restored(vars(_decode(tree, arrays, given)))
     except _NeedsCode:
         raise

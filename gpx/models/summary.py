@@ -11,6 +11,7 @@ from gpx.kernels import calls
 from gpx.kernels.expression import Expression, unpacked
 from gpx.methods.automatic.choice import Choice
 from gpx.methods.calibration import Calibration
+from gpx.models import encoding
 
 if TYPE_CHECKING:
     from gpx.models.model import Model
@@ -24,8 +25,19 @@ def typical(params: Params) -> Params:
     return jax.tree.map(lambda field: np.median(field, 0), params) if separate else params
 
 
+def raw_labels(model: "Model") -> list[str]:
+    """One for each of the user's columns, numbered as in the training file if it had no names."""
+    places = model._file_columns[1] if model._file_columns else range(len(model._columns))
+    return list(model.feature_names or (f"column {i}" for i in places))
+
+
 def column_labels(model: "Model") -> list[str]:
-    return list(model.feature_names or (f"column {i}" for i in range(len(model._scaling.x_mean))))
+    """One for each encoded column."""
+    pairs = zip(model._columns, raw_labels(model), strict=True)
+    plain = (encoding.NUMBER, encoding.LEVELS)
+    return encoding.labels(
+        model._columns, [name + " (days)" * (c.kind not in plain) for c, name in pairs]
+    )
 
 
 def _own_kernels_rows(params: Params, names: list[str]) -> list[Row]:
@@ -79,13 +91,14 @@ def hyperparameters(model: "Model") -> list[Row]:
 
 def heading(model: "Model") -> str:
     settings = model.settings
+    names = model.feature_names and encoding.labels(model._columns, model.feature_names)
     size = f", m = {settings.m}" if model.method.sizes else ""
     target = f" of {model.target_name}" if model.target_name else ""
     trend = ", linear trend" if settings.trend == "linear" else ""
     return (
         f"gpx model{target}: {model.method.name}{size}, kernel "
-        f"{calls.name_of(settings.kernel, model.feature_names)}{trend}, "
-        f"{model.n_train:,} rows, {len(model._scaling.x_mean)} columns, {model.dtype}"
+        f"{calls.name_of(settings.kernel, names)}{trend}, "
+        f"{model.n_train:,} rows, {len(model._columns)} columns, {model.dtype}"
     )
 
 

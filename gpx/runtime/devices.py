@@ -22,16 +22,16 @@ AXIS = "gpx_rows"
 _FEWEST_TO_SPREAD = 4096  # smaller arrays are copied to every device
 
 
-def mesh_of(devices: Any, splits_cpu: bool = False) -> Mesh | None:
-    """The mesh for "all", a count or a list of devices; None for a single device.
+def mesh_of(devices: Any, splits_cpu: bool = False) -> Mesh:
+    """The mesh for "all", a count or a list of devices. None is JAX's default device.
 
     "auto" is all of a CPU's devices for work that gains by it, and otherwise one device.
     """
     available = jax.devices()
     if isinstance(devices, str) and devices == "auto":
         devices = "all" if splits_cpu and available[0].platform == "cpu" else None
-    if devices is None:
-        return None
+    if devices is None or (devices == 1 and jax.process_count() == 1):
+        return _mesh([_default_device()])
     if isinstance(devices, str) and devices == "all":
         devices = available
     elif isinstance(devices, numbers.Integral) and 1 <= int(devices) <= len(available):
@@ -48,13 +48,27 @@ def mesh_of(devices: Any, splits_cpu: bool = False) -> Mesh | None:
         )
     if len({device.process_index for device in devices}) < jax.process_count():
         raise ValueError('Every process must have a device in the list. Use devices="all".')
-    return (
-        Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,)) if len(devices) > 1 else None
-    )
+    return _mesh(devices)
 
 
-def using(mesh: Mesh | None) -> contextlib.AbstractContextManager:
-    return jax.set_mesh(mesh) if mesh else contextlib.nullcontext()
+def _mesh(devices: Any) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def first_of(mesh: Mesh) -> Mesh:
+    """This process's first device, for work that does not spread."""
+    return _mesh(mesh.local_devices[:1])
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+@contextlib.contextmanager
+def using(mesh: Mesh) -> Iterator[None]:
+    with jax.default_device(mesh.local_devices[0]), jax.set_mesh(mesh if mesh.size > 1 else None):
+        yield
 
 
 def to_split_over() -> int:
@@ -75,19 +89,17 @@ def active() -> Mesh | None:
 
 def in_use() -> list[Any]:
     """The devices that a program would run on now."""
-    if mesh := active():
-        return list(mesh.devices.flat)
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return [chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]]
+    return list(mesh.devices.flat) if (mesh := active()) else [_default_device()]
 
 
 @contextlib.contextmanager
 def on_host_alone() -> Iterator[None]:
-    """Leaves the mesh, and computes in this host's own memory."""
+    """Leaves the mesh, and computes in this host's own memory if JAX has a CPU backend."""
     with contextlib.ExitStack() as stack:
         if active():
             stack.enter_context(jax.set_mesh(None))
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            with contextlib.suppress(RuntimeError):  # as with JAX_PLATFORMS=cuda
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 
 
@@ -199,7 +211,15 @@ def any_nan(tree: Any) -> bool:
         for array in arrays
         for share in getattr(array, "addressable_shards", [array])
     )
-    return any(np.isnan(np.asarray(share)).any() for share in shares)
+
+    def has_nan(share: Any) -> bool:
+        # In host memory NumPy needs no copy and no compiling; elsewhere only one flag travels.
+        if isinstance(share, np.ndarray) or share.device.platform == "cpu":
+            return bool(np.isnan(np.asarray(share)).any())
+        with jax.set_mesh(None):
+            return bool(jnp.isnan(share).any())
+
+    return any(map(has_nan, shares))
 
 
 def from_first_process(value: Any) -> Any:

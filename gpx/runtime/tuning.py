@@ -17,6 +17,7 @@ class Tuning(NamedTuple):
     strip: int  # least height of a strip in a triangular or symmetric product
     block_elements: int  # kernel entries to hold at once when streaming over rows
     batch_elements: int  # kernel entries to hold at once in a batch of small matrices
+    loops_are_cheap: bool  # whether a loop with a step for each row beats a sort
 
 
 # OpenBLAS starts threads from 32 x 32 up. They then spin on the cores that XLA's products need.
@@ -29,6 +30,7 @@ CPU = Tuning(
     strip=128,
     block_elements=2**18,
     batch_elements=2**18,
+    loops_are_cheap=True,
 )
 ACCELERATOR = Tuning(
     leaf=2**15,
@@ -38,6 +40,7 @@ ACCELERATOR = Tuning(
     strip=2048,
     block_elements=2**26,
     batch_elements=2**26,
+    loops_are_cheap=False,
 )
 
 

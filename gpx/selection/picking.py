@@ -22,6 +22,8 @@ def partners(key: PRNGKeyArray, n: Any, m: int) -> Int[Array, " m"]:
 
 def random(key: PRNGKeyArray, n: int, m: int) -> Int[Array, " m"]:
     """The first m steps of a Fisher-Yates shuffle. A full shuffle costs more than a small SoD."""
+    if not tuning.current().loops_are_cheap:
+        return jax.random.permutation(key, n)[:m]
 
     def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         both = jnp.stack(pair)

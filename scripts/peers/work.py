@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -49,6 +50,18 @@ def generated(rows: int, points: int = 0) -> Problem:
     y = np.sin(x[:, :3].sum(1)) + 0.1 * rng.normal(size=rows)
     extra = rng.normal(size=(points, COLUMNS))
     return Problem(x, y, np.linspace(3, 6, COLUMNS), 1.2, 0.3, extra)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def best_time(runner: Runner, seconds: float) -> Timing:

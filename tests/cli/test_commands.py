@@ -11,7 +11,7 @@ from gpx.cli.main import COMMANDS, main
 from tests import dense
 
 _, X, Y, _ = dense.problem(60, 2)
-FRAME = pd.DataFrame({"site": "north", "a": X[:, 0], "y": Y, "b": X[:, 1]})
+FRAME = pd.DataFrame({"site": [f"s{i}" for i in range(60)], "a": X[:, 0], "y": Y, "b": X[:, 1]})
 FIT = "fit --data=train.csv --target=y --ignore=site --method=sod --m=20"
 
 

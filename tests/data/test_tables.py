@@ -1,12 +1,19 @@
 import gzip
+import io
+import re
+import zipfile
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import scipy.io
+import scipy.sparse
 
-from gpx.data.tables import columns, reading
+from gpx.data.tables import columns, reading, suspects
 from gpx.data.tables.table import ReadOptions
+from gpx.models import encoding
+from gpx.models.frames import Frame
 
 CLEAN = "größe,age,y\n1.5,-2,1200.25\n0.25,3,4.5\n7,1e-3,-6\n"
 VALUES = np.array([[1.5, -2, 1200.25], [0.25, 3, 4.5], [7, 1e-3, -6]])
@@ -22,7 +29,9 @@ def read(path, content=None, target=None, features=(), ignore=(), drop_missing=F
     layout = columns.choose(table, target, features, ignore)
     used = (*layout.features, layout.target)
     return (
-        reading.complete_rows(table, used, drop_missing),
+        encoding.learn(Frame(reading.complete_columns(table, used, len(used) - 1, drop_missing)))[
+            0
+        ],
         [table.names[i] for i in used],
         " ".join(table.notes),
     )
@@ -47,6 +56,13 @@ SAVED = {
     "title": "Trial results, spring 2024\n\n" + CLEAN,
     "padded title": "Trial results,,\nExported,2024,\n,,\n" + CLEAN,
     "units": "größe,age,y\n(m),(yr),(kg)\n" + BODY,
+    "units of dashes": "größe,age,y\n-,-,-\n" + BODY,
+    "units with a dash": "größe,age,y\nm,-,kg\n" + BODY,
+    "ruled header": "größe age y\n----- --- -\n" + BODY.replace(",", " "),
+    "geo-eas": "Survey, 1989\n3\ngröße     m\nage\ny\n" + BODY.replace(",", "  "),
+    "geo-eas without a title": "\n3 1 1 1\ngröße\nage\ny\n" + BODY.replace(",", "\t"),
+    "arff": "% rig 2\n@RELATION r\n@attribute 'größe' real\n@ATTRIBUTE age NUMERIC\n"
+    "@attribute y real\n\n@data\n" + BODY.replace("0.25,3,4.5", "{0 0.25, 1 3, 2 4.5}"),
     "comments": "# from rig 2\n" + CLEAN.replace("7,", "# paused\n7,"),
     "commented header": "# " + CLEAN.replace(",", " "),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
@@ -63,11 +79,25 @@ def test_text_as_people_save_it_reads_as_the_clean_file(kind, tmp_path):
     assert names == NAMES
 
 
+def with_a_stale_size(path):
+    pd.DataFrame(VALUES, columns=NAMES).to_excel(sound := io.BytesIO(), index=False)
+    with zipfile.ZipFile(sound) as source, zipfile.ZipFile(path, "w") as copy:
+        for name in source.namelist():
+            copy.writestr(
+                name, re.sub(rb'dimension ref="[^"]*', b'dimension ref="A1:B2', source.read(name))
+            )
+
+
 WRITERS = {
     "plain.txt": lambda path: path.write_text(BODY),
     "a.npy": lambda path: np.save(path, VALUES),
     "a.npz": lambda path: np.savez(path, y=VALUES[:, 2], X=VALUES[:, :2]),
     "a.mat": lambda path: scipy.io.savemat(path, {"y": VALUES[:, 2], "x": VALUES[:, :2]}),
+    "a.svm": lambda path: path.write_text("".join(f"{y} 1:{a} 2:{b} # c\n" for a, b, y in VALUES)),
+    "sparse.mat": lambda path: scipy.io.savemat(
+        path, {"x": VALUES[:, :2], "y": scipy.sparse.csc_array(VALUES[:, 2:])}
+    ),
+    "stale.xlsx": with_a_stale_size,
     "a.parquet": lambda path: pd.DataFrame(VALUES, [5, 3, 9], NAMES).to_parquet(path),
     "a.xlsx": lambda path: pd.DataFrame(VALUES, columns=NAMES).to_excel(
         path, index=False, startrow=2, startcol=1
@@ -79,6 +109,7 @@ WRITERS = {
 def test_every_format_gives_the_same_numbers(name, tmp_path):
     WRITERS[name](tmp_path / name)
     np.testing.assert_array_equal(read(tmp_path / name)[0], VALUES)
+    assert not any(str(tmp_path) in each.path for each in psutil.Process().open_files())
 
 
 @pytest.mark.parametrize(
@@ -97,12 +128,23 @@ def test_every_format_gives_the_same_numbers(name, tmp_path):
         ("NA,2,3\n" + BODY, "line 1, column 0.*missing", {"drop_missing": True}, 3),
         (CLEAN + "1,2_0,3\n", "line 5, column 'age'.*--ignore=age", {"ignore": ["age"]}, 4),
         (
-            "day,x,y\n2024-01-02,1,2\n2024-01-03,3,4\n",
-            "line 2, column 'day'.*date.*--ignore=day",
-            {"ignore": ["day"]},
-            2,
+            CLEAN + "1,2,oops\n",
+            "line 5, column 'y'.*--missing=oops --drop_missing.$",
+            {"drop_missing": True, "missing": ("oops",)},
+            3,
         ),
-        ("north,1,2\nsouth,3,4\n", "line 1, column 0.*--ignore=0", {"ignore": ["0"]}, 2),
+        (
+            CLEAN + "1,2,***\n",
+            "line 5, column 'y'.*missing.*--drop_missing",
+            {"drop_missing": True},
+            3,
+        ),
+        (
+            "north,1,2\nsouth,3,4\neast,5,6\n",
+            "column 0.*identifiers.*--ignore=0",
+            {"ignore": ["0"]},
+            3,
+        ),
         ("x;y\n1,234;2,500\n", "line 2.*--decimal", {"decimal": ","}, 1),
         ("x,2020,y\n" + BODY, "line 1.*--header", {"header": True}, 3),
         ("0,1,2\n" + BODY, "line 1.*--header", {"header": False}, 4),
@@ -147,3 +189,48 @@ def test_several_variables_must_be_chosen_between(tmp_path):
 def test_empty_and_damaged_files_are_named(name, content, tmp_path):
     with pytest.raises(ValueError, match=name):
         read(tmp_path / name, content)
+
+
+def test_a_stored_index_is_never_the_default_target(tmp_path):
+    pd.DataFrame(VALUES, pd.Index([5, 3, 9], name="id"), NAMES).to_parquet(tmp_path / "a.parquet")
+    _, names, notes = read(tmp_path / "a.parquet")
+    assert names[-1] == "y" and "'id' is pandas's index" in notes
+
+
+def test_codes_are_missing_however_they_are_spelled(tmp_path):
+    content = CLEAN + "-999.0,1,2\n3,-9.99e2,2\n3,N.D.,2\n"
+    values, _, _ = read(tmp_path / "a.csv", content, drop_missing=True, missing=("-999", "n.d."))
+    np.testing.assert_array_equal(values, VALUES)
+
+
+@pytest.mark.parametrize(
+    "closing",
+    ["Gesamt,{0},{1}", "合計,,{1}", ",{0},{1}\nMittel,1.5,2", "Moyenne,1,2\nTotal,{0},{1}"],
+)
+@pytest.mark.parametrize("centre", [0, 10])
+def test_closing_totals_are_passed_over_in_any_language(closing, centre, tmp_path):
+    values = (
+        np.random.default_rng(0)
+        .normal([centre, 10 * (",," in closing) + centre], size=(30, 2))
+        .round(2)
+    )
+    body = "site,x,y\n" + "".join(f"s{i},{a},{b}\n" for i, (a, b) in enumerate(values))
+    found, _, notes = read(
+        tmp_path / "a.csv", body + closing.format(*values.sum(0).round(2)), ignore=["site"]
+    )
+    np.testing.assert_array_equal(found, values)
+    assert "totals" in notes
+
+
+def test_ordinary_columns_are_not_suspected():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        n = rng.integers(6, 60)
+        rows = np.c_[
+            rng.normal(size=n).round(1),
+            rng.poisson(2, n),
+            10 * rng.integers(0, 11, n),
+            rng.choice([-1, 0, 1], n),
+        ]
+        assert suspects.closing_rows(rows) == 0
+        assert not [code for column in rows.T for code in suspects.missing_codes(column)]

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from scipy.stats import norm
 
 from gpx.metrics import msll, smse
@@ -41,3 +42,13 @@ def test_say_when_they_are_undefined():
         smse(constant, MEAN, constant)
     with pytest.raises(ValueError, match="MSLL is undefined"):
         msll(Y_TEST, MEAN, VARIANCE, constant)
+
+
+def test_rmse_and_crps_match_their_definitions():
+    y, mean, std = np.array([[0.3, -2.0], [0.0, 1.0], [0.5, 2.0]])
+    grid = np.linspace(-30, 30, 600_001)[:, None]
+    integral = np.trapezoid(
+        (scipy.stats.norm.cdf(grid, mean, std) - (grid >= y)) ** 2, grid, axis=0
+    )
+    assert gpx.metrics.crps(y, mean, std**2) == pytest.approx(integral.mean(), abs=1e-4)
+    assert gpx.metrics.rmse(y, mean) == pytest.approx(np.sqrt((0.09 + 9) / 2))

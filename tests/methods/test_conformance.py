@@ -27,7 +27,9 @@ VARIANTS = [
 
 
 def fit(method, x=X, y=Y, **options):
-    size = {"budget_s": 3} if method == "auto" else {"m": min(20, len(y))}
+    size = {"m": min(20, len(y))}
+    if gpx.methods.BY_NAME[method].chooses:
+        size = {"budget_s": 60} if method == "auto" else {}
     return gpx.fit(x, y, method, **size, **options)
 
 
@@ -71,8 +73,8 @@ def test_options_learn_the_function_and_survive_saving(method, options, tmp_path
 
 @every_method
 def test_equals_the_full_gp_in_its_limit(method):
-    x, y = X[:20], Y[:20]
-    model = fit(method, x, y)
+    x, y = X[:19], Y[:19]  # too few for any method to adapt its error bars
+    model = fit(method, x, y, kernel="se_ard")
     mean, variance = dense.predict(model.params, x, y - y.mean(), X_TEST)
     assert_close(gpx.predict(model, X_TEST)[:2], (mean + y.mean(), variance), 1e-5)
     assert_close(model.params, fit("full", x, y).params, 2e-2)
@@ -102,8 +104,7 @@ def test_loaded_model_predicts_identically(method, tmp_path):
 def test_answers_in_the_users_units(method):
     expected = gpx.predict(clean(method), X_TEST)
     actual = gpx.predict(fit(method, 3600 * X + 1.7e9, 1000 + 50 * Y), 3600 * X_TEST + 1.7e9)
-    tolerance = 0.1 if method == "auto" else 1e-3  # auto's path depends on the clock
-    assert_close(((actual.mean - 1000) / 50, actual.variance / 2500), expected[:2], tolerance)
+    assert_close(((actual.mean - 1000) / 50, actual.variance / 2500), expected[:2], 1e-3)
 
 
 HARD = {
@@ -129,14 +130,14 @@ def test_one_row_is_enough(method):
     np.testing.assert_allclose(assert_sound(fit(method, X[:1], Y[:1]), X_TEST), Y[0])
 
 
-@pytest.mark.parametrize("method", ["sod", "fitc", "local", "vecchia"])
+@pytest.mark.parametrize("method", ["sod", "fitc", "local", "vecchia", "patches"])
 def test_float32_is_sound_on_nearly_noise_free_data(method):
     model = fit(method, y=np.sin(X.sum(1) / np.sqrt(2)), dtype="float32")
     assert_learned_the_function(model)
     assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(model._posterior))
 
 
-@pytest.mark.parametrize("method", [name for name in gpx.methods.BY_NAME if name != "auto"])
+@pytest.mark.parametrize("method", list(gpx.methods.BY_NAME))
 def test_fresh_data_of_one_shape_neither_recompiles_nor_leaks(method):
     clean(method)
     gc.collect()

@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gpx
-from gpx.inference import conditionals
+from gpx.inference import conditionals, patchwork
 from gpx.methods import calibration, nearest
 from tests import dense
 from tests.dense import assert_close
@@ -80,16 +80,41 @@ def test_calibration_mends_overconfident_intervals():
     assert 0.92 < coverage(True) < 0.98
 
 
-def test_auto_is_the_default_with_a_budget_and_explains_itself():
-    model = gpx.fit(X, Y, budget_s=2)
-    choice = model._posterior
-    assert model.method.name == "auto"
-    assert {trial.method for trial in choice.trials} >= {"sod", "vecchia"}
-    assert min(choice.trials, key=lambda trial: trial.score).method == choice.method
-    assert f"chose {choice.method}" in repr(model) and "held-out" in repr(model)
+def test_patches_blend_the_exact_gps_of_the_two_nearest_centres():
+    model = gpx.fit(X, Y, "patches", 24, **FIXED)
+    scale = np.exp(PARAMS.log_lengthscale)
+    centres = model._posterior.centres + X.mean(0) / scale
+    expected = []
+    for point in X_TEST:
+        nearest = centres[np.argsort(cdist([point / scale], centres)[0])[:2]]
+        members = np.argsort(cdist(nearest, X / scale), 1)[:, :24]
+        both = np.hstack([dense.predict(PARAMS, X[rows], Y[rows], point[None]) for rows in members])
+        expected.append(np.average(both, 1, weights=both[1] ** -3.0))
+    assert_close(np.stack(gpx.predict(model, X_TEST)[:2], 1), np.array(expected))
 
 
-def test_auto_says_when_the_test_time_limit_cannot_be_met():
-    model = gpx.fit(X, Y, budget_s=2, max_test_s_per_point=1e-12)
-    assert model._posterior.method != "vecchia"
-    assert any("max_test_s_per_point" in warning for warning in model.warnings)
+def test_patches_keep_no_factors_beyond_their_bound_and_answer_the_same(monkeypatch):
+    stored = gpx.fit(X, Y, "patches", 24, **FIXED)
+    size = sum(leaf.nbytes for factors, _ in stored._posterior.stored for leaf in factors)
+    monkeypatch.setattr(patchwork, "MOST_STORED_BYTES", size // 2)
+    on_demand = gpx.fit(X, Y, "patches", 24, **FIXED)
+    assert_close(gpx.predict(on_demand, X), gpx.predict(stored, X), 1e-12)
+    assert not on_demand._posterior.stored
+
+
+@pytest.mark.parametrize("method", ["vecchia", "patches", "default"])
+def test_replicates_do_not_crowd_out_other_levels(method):
+    x = np.repeat(np.arange(5.0), 200)
+    y = x**2 + 0.3 * np.random.default_rng(0).normal(size=1000)
+    between = np.arange(4) + 0.45
+    mean, _, noise = gpx.predict(gpx.fit(x, y, method), between)
+    np.testing.assert_allclose(mean, between**2, atol=0.1)
+    np.testing.assert_allclose(np.sqrt(noise), 0.3, rtol=0.15)
+
+
+def test_merged_replicates_give_the_posterior_of_all_their_rows():
+    x, y_std = np.repeat(X[:10], 12, 0), np.repeat(np.linspace(0, 0.5, 10), 12)
+    y = Y[:120] - Y[:120].mean()
+    full, merged = (gpx.fit(x, y, name, y_std=y_std, **FIXED) for name in ("full", "vecchia"))
+    assert len(merged._posterior.y) == 10
+    assert_close(gpx.predict(merged, X_TEST), gpx.predict(full, X_TEST), 1e-7)

@@ -54,7 +54,7 @@ def test_one_dimensional_x_is_one_column():
         ({"y": Y[1:]}, "49 rows, but the inputs have 50"),
         ({"y": X}, "one target column"),
         ({"x": X[:0], "y": Y[:0]}, "no rows"),
-        ({"x": FRAME.assign(site="north")}, "real numbers"),
+        ({"x": FRAME.assign(site=list(map("row {}".format, range(50))))}, "identifiers"),
         ({"x": X * 1e200}, "Change its units"),
         ({"m": 0}, "m must be a whole number of at least 1"),
         ({"m": 2.5}, "m must be a whole number"),
@@ -127,7 +127,8 @@ def test_fixed_params_are_kept_in_the_users_units():
 
 def test_learning_starts_from_given_params():
     learned = fit()
-    assert fit(params=learned.params).evaluations < learned.evaluations / 2
+    assert fit(params=learned.params).evaluations < fit(start="authors").evaluations / 2
+    assert_close(fit(params=PARAMS, max_iterations=0).params, PARAMS)
 
 
 def test_columns_are_matched_and_summarised_by_name():
@@ -141,12 +142,12 @@ def test_columns_are_matched_and_summarised_by_name():
 
 def test_summary_warns_of_noise_at_its_floor_and_of_stopping_early():
     assert "noise is at its floor" in repr(fit(y=X[:, 0]))
-    assert "not converged" in repr(fit(max_iterations=1))
+    assert "not converged" in repr(fit(max_iterations=1, start="authors"))
 
 
 def test_own_kernel_matches_the_built_in_one_and_must_be_passed_to_load(tmp_path):
     model = fit(kernel=dense.se)
-    assert_close(gpx.predict(model, X_TEST), gpx.predict(fit(), X_TEST), 1e-5)
+    assert_close(gpx.predict(model, X_TEST), gpx.predict(fit(start="authors"), X_TEST), 1e-5)
     gpx.save(model, tmp_path / "own.npz")
     with pytest.raises(ValueError, match=r"kernel=\.\.\."):
         gpx.load(tmp_path / "own.npz")

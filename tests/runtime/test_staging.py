@@ -14,6 +14,8 @@ MAPPINGS = Path("/proc/self/maps")
 
 @pytest.mark.skipif(not MAPPINGS.exists(), reason="only Linux limits memory mappings")
 def test_executables_are_released_before_mappings_run_out(monkeypatch):
+    staging.forget_programs()
+
     def held_after(sizes):
         for size in sizes:
             staging.run(jnp.cumsum, np.ones(size, np.float32))

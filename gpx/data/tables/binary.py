@@ -1,13 +1,17 @@
 """NumPy, MATLAB, Parquet and Excel files."""
 
+import contextlib
 import importlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
+from gpx import machine
 from gpx.data.tables import layout
 from gpx.data.tables.table import CHUNK_ROWS, Chunk, ReadOptions, Table
 
@@ -81,6 +85,17 @@ def read_numpy(path: Path, part: str | None, options: ReadOptions) -> Table:
     return _from_variables(path, variables, part)
 
 
+def _dense(path: Path, name: str, value: Any) -> np.ndarray:
+    if not scipy.sparse.issparse(value):
+        return np.asarray(value)
+    if 8 * math.prod(value.shape) > machine.available_bytes() / 4:
+        raise ValueError(
+            f"The sparse variable {name} in {path} has shape {value.shape}, too large to hold in "
+            "full. Save fewer of its columns."
+        )
+    return value.toarray()
+
+
 def read_matlab(path: Path, part: str | None, options: ReadOptions) -> Table:
     try:
         content = scipy.io.loadmat(path)
@@ -89,9 +104,9 @@ def read_matlab(path: Path, part: str | None, options: ReadOptions) -> Table:
             f"{path} is a MATLAB 7.3 file. Save it again with save(..., '-v7')."
         ) from None
     arrays = {
-        name: value
+        name: _dense(path, name, value)
         for name, value in content.items()
-        if not name.startswith("__") and isinstance(value, np.ndarray)
+        if not name.startswith("__")
     }
     # MATLAB has no vectors, and a row of values is the usual stand-in for one.
     rows = {array.shape[0] for array in arrays.values()} - {1}
@@ -102,6 +117,16 @@ def read_matlab(path: Path, part: str | None, options: ReadOptions) -> Table:
     return _from_variables(path, turned, part)
 
 
+def _arrow_values(column: Any) -> np.ndarray:
+    if getattr(column.type, "tz", None):  # NumPy would forget that they have a zone
+        return np.datetime_as_string(column.to_numpy(zero_copy_only=False), "us", "UTC")
+    if hasattr(column, "dictionary_decode"):
+        column = column.dictionary_decode()
+    if str(column.type) == "bool":
+        column = column.cast("float64")
+    return column.to_numpy(zero_copy_only=False)
+
+
 def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
     file = _optional("pyarrow.parquet", path).ParquetFile(path)
     names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
@@ -109,26 +134,43 @@ def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
     def chunks() -> Iterator[Chunk]:
         first_row = 1
         for batch in file.iter_batches(CHUNK_ROWS, columns=names):
-            yield from _chunks(
-                [column.to_numpy(zero_copy_only=False) for column in batch.columns], first_row
-            )
+            yield from _chunks(list(map(_arrow_values, batch.columns)), first_row)
             first_row += batch.num_rows
 
-    return Table(str(path), list(map(layout.tidy_name, names)), chunks(), True)
+    stored = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    index = tuple(place for place, name in enumerate(names) if name in stored)
+    notes = [
+        f"{names[place]!r} is pandas's index; --ignore it if it only numbers the rows."
+        for place in index
+    ]
+    return Table(
+        str(path), list(map(layout.tidy_name, names)), chunks(), True, notes=notes, index=index
+    )
+
+
+def _sheet_cells(path: Path, part: str | None, first_row: int) -> list[list[str]]:
+    book = _optional("openpyxl", path).load_workbook(path, read_only=True, data_only=True)
+    with contextlib.closing(book):
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs write a size that is too small
+        filled = [
+            s.title
+            for s in book.worksheets
+            if any(c is not None for row in s.iter_rows(max_row=100, values_only=True) for c in row)
+        ]
+        if part not in filled and (part or len(filled) != 1):
+            raise ValueError(
+                f"{path} has data in the sheets {filled}. Choose one with {path}:SHEET."
+            )
+        rows = book[part or filled[0]].iter_rows(min_row=first_row, values_only=True)
+        return [["" if cell is None else str(cell) for cell in row] for row in rows]
 
 
 def read_excel(path: Path, part: str | None, options: ReadOptions) -> Table:
-    book = _optional("openpyxl", path).load_workbook(path, read_only=True, data_only=True)
-    filled = [
-        s.title
-        for s in book.worksheets
-        if any(c is not None for row in s.iter_rows(max_row=100, values_only=True) for c in row)
-    ]
-    if part not in filled and (part or len(filled) != 1):
-        raise ValueError(f"{path} has data in the sheets {filled}. Choose one with {path}:SHEET.")
-    cells = book[part or filled[0]].iter_rows(min_row=options.skip_rows + 1, values_only=True)
+    cells = _sheet_cells(path, part, options.skip_rows + 1)
+    width = max(map(len, cells), default=0)
     rows = (
-        layout.Row(number, ["" if cell is None else str(cell) for cell in row])
+        layout.Row(number, row + [""] * (width - len(row)))
         for number, row in enumerate(cells, options.skip_rows + 1)
     )
     return layout.table(str(path), rows, options, [])

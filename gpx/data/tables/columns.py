@@ -1,5 +1,6 @@
 """Deciding which columns of a table are the inputs and the target."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -71,7 +72,8 @@ def choose(
             f"{'several target columns' if free else 'no column left for the target'}. "
             f"Choose with --target and --features among {_listing(table)}."
         )
-    output = free[-1] if target is None else find(table, target, "--target")
+    unindexed = [i for i in free if i not in table.index] or free
+    output = unindexed[-1] if target is None else find(table, target, "--target")
     if output in inputs or output in ignored:
         raise ValueError(
             f"The target {table.label(output)} is also in --features or --ignore. Take it out."
@@ -110,6 +112,8 @@ def match(
     table: Table, names: Sequence[str] | None, positions: Sequence[int], width: int
 ) -> list[int]:
     """The columns that stood at `positions` among the `width` columns of the training file."""
+    if names and table.is_sparse:
+        table.names += [n for n in names if n not in table.names and re.fullmatch(r"x\d+", n)]
     if names and table.has_header:
         if missing := [name for name in names if not _named(table, name)]:
             raise ValueError(

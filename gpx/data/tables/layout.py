@@ -11,7 +11,8 @@ from gpx.data.tables import numbers
 from gpx.data.tables.table import CHUNK_ROWS, Chunk, ReadOptions, Table
 
 SAMPLE_ROWS = 1000
-_UNIT = re.compile(r"[\[(].*[\])]|-?")
+_UNIT = re.compile(r"[\[(].*[\])]|[-=_\u2013\u2014]*")
+_RULE = re.compile(r"[-=_\u2013\u2014]+")
 
 
 class Row(NamedTuple):
@@ -30,6 +31,11 @@ def _is_text(cell: str) -> bool:
     return not numbers.is_number(cell) and not numbers.is_missing(cell)
 
 
+def _is_units(row: Row) -> bool:
+    """Units have dashes for the columns with none, and a rule under a header is all dashes."""
+    return any(map(_RULE.fullmatch, row.filled())) and not any(map(numbers.is_number, row.cells))
+
+
 def _numeric_columns(sample: list[Row]) -> tuple[int, list[int]]:
     """The width of a data row, and the columns in which data rows hold numbers."""
     data = [row.cells for row in sample[:200] if any(map(numbers.is_number, row.cells))]
@@ -46,6 +52,8 @@ def _numeric_columns(sample: list[Row]) -> tuple[int, list[int]]:
 
 def _first_data_row(source: str, sample: list[Row], width: int, numeric: list[int]) -> int:
     for index, (line, cells) in enumerate(sample):
+        if index and _is_units(sample[index]):
+            continue
         judged = (
             [cells[i] for i in numeric if i < len(cells)]
             if numeric and len(cells) == width
@@ -97,7 +105,9 @@ def _header(source: str, above: list[Row], width: int, used: int, delimiter: str
         if len(row.filled()) >= max(used - 1, min(used, 2))
         and not any(cell.strip() for cell in row.cells[width:])
     ]
-    named = [row for row in full if not all(map(_UNIT.fullmatch, row.filled()))] or full
+    named = [
+        row for row in full if not (all(map(_UNIT.fullmatch, row.filled())) or _is_units(row))
+    ] or full
     if named and len(named[-1].filled()) >= used:
         return named[-1]
     if named and len(named[-1].cells) == width - 1:  # R leaves out the name of its row labels
@@ -113,7 +123,7 @@ def _header(source: str, above: list[Row], width: int, used: int, delimiter: str
     return None
 
 
-def _chunks(rows: Iterator[Row], width: int, kept: list[int]) -> Iterator[Chunk]:
+def chunks(rows: Iterator[Row], width: int, kept: list[int]) -> Iterator[Chunk]:
     unused = [i for i in range(width) if i not in kept]
     while batch := list(itertools.islice(rows, CHUNK_ROWS)):
         ragged = {}
@@ -140,6 +150,12 @@ def table(
     sample = list(itertools.islice(rows, SAMPLE_ROWS))
     if not sample:
         raise ValueError(f"{source} has no data rows. Check the file, and any --skip_rows.")
+    if options.missing:  # so that a mark in the first rows is not taken for a name
+        marks = {mark.casefold() for mark in options.missing if not numbers.is_number(mark)}
+        sample = [
+            Row(n, ["NA" if c.strip().casefold() in marks else c for c in cells])
+            for n, cells in sample
+        ]
     width, numeric = _numeric_columns(sample)
     start = (
         _first_data_row(source, sample, width, numeric)
@@ -167,11 +183,10 @@ def table(
     decimal = options.decimal or numbers.decimal_mark(
         itertools.islice(cells, 20_000), source, delimiter != ";"
     )
-    chunks = _chunks(itertools.chain(data, rows), width, kept)
     return Table(
         source,
         [names[i] for i in kept],
-        chunks,
+        chunks(itertools.chain(data, rows), width, kept),
         header is not None,
         "line" if delimiter else "row",
         decimal,

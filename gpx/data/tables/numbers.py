@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "missing", "?", "-", "--", "."}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)", re.IGNORECASE)
+_FILLER = re.compile(r"\*+|[-\u2013\u2014]+")  # as Fortran prints an overflow, or a dash
 _TIDY = str.maketrans(
     {
         "\u2212": "-",
@@ -33,7 +34,10 @@ def starts_with_error_value(line: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING or starts_with_error_value(cell.strip())
+    cell = cell.strip()
+    return (
+        cell.lower() in _MISSING or bool(_FILLER.fullmatch(cell)) or starts_with_error_value(cell)
+    )
 
 
 def parse(cell: str, decimal: str) -> float | None:

@@ -14,6 +14,7 @@ class ReadOptions(NamedTuple):
     skip_rows: int = 0
     decimal: str | None = None
     encoding: str | None = None
+    missing: tuple[str, ...] = ()  # further marks and codes for a missing value
 
 
 class Chunk(NamedTuple):
@@ -32,6 +33,9 @@ class Table:
     decimal: str = "."
     notes: list[str] = dataclasses.field(default_factory=list)
     target_width: int = 1  # columns in the variable that holds the default target
+    index: tuple[int, ...] = ()  # columns that label the rows, and so are no default target
+    is_sparse: bool = False  # whether a column that is absent is all zeros
+    missing: tuple[str, ...] = ()
 
     def label(self, column: int) -> str:
         return f"{self.names[column]!r}" if self.names[column] else str(column)

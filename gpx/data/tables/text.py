@@ -3,6 +3,7 @@
 import codecs
 import collections
 import csv
+import functools
 import gzip
 import io
 import itertools
@@ -11,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
-from gpx.data.tables import layout, numbers
+from gpx.data.tables import declared, layout, numbers
 from gpx.data.tables.layout import Row
 from gpx.data.tables.table import ReadOptions, Table
 
@@ -128,12 +129,16 @@ def read(path: Path, options: ReadOptions) -> Table:
         raise ValueError(
             f"Unknown --encoding {options.encoding!r}. Try utf-8, cp1252 or cp1251."
         ) from None
-    lines = _lines(path, encoding, options.skip_rows)
+    from_top = functools.partial(_lines, path, encoding, options.skip_rows)
+    if table := declared.read(str(path), from_top):
+        table.notes += notes
+        return table
+    lines = from_top()
     head = list(itertools.islice(lines, layout.SAMPLE_ROWS))
-    if declared := head and _DECLARED_DELIMITER.fullmatch(head[0][1]):
+    if stated := head and _DECLARED_DELIMITER.fullmatch(head[0][1]):
         del head[0]
     plain = [entry for entry in head if not _is_comment(entry[1])]
-    delimiter = declared[1] if declared else _delimiter(plain[:200])
+    delimiter = stated[1] if stated else _delimiter(plain[:200])
 
     def without_comments() -> Iterator[tuple[int, str]]:
         skipped = 0
