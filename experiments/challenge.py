@@ -1,4 +1,4 @@
-"""The paper's closing challenge: auto against SoD at m = 2048, given a share of SoD's time."""
+"""The paper's closing challenge: auto against SoD at m = 2048, in a share of SoD's whole time."""
 
 import dataclasses
 from pathlib import Path
@@ -12,7 +12,7 @@ import protocol
 from gpx.evaluation.results import Record
 
 SHARES = flags.DEFINE_list(
-    "shares", "5", "auto gets 1 / share of SoD's select + learn + train time."
+    "shares", "10", "auto's budget is 1 / share of SoD's time, testing included."
 )
 TEST_ROWS = flags.DEFINE_integer(
     "test_rows", None, "Score on only this many test rows.", lower_bound=1
@@ -27,7 +27,6 @@ _DATASETS = (
     "protein",
     "power",
     "sarcos_ias",
-    "synth2",
 )
 
 
@@ -46,12 +45,15 @@ def rows(data: gpx.Dataset, out: Path) -> list[list]:
         "seed": protocol.SEED.value,
         "out": out,
     }
-    sod, fitting = gpx.sweep(data, "sod", 2048, **shared), ("select_s", "learn_s", "train_s")
+    sod, phases = (
+        gpx.sweep(data, "sod", 2048, **shared),
+        ("select_s", "learn_s", "train_s", "test_s"),
+    )
     groups = [("SoD 2048", sod)] + [
         (
             f"auto, 1/{share}",
             gpx.sweep(
-                data, "auto", budget_s=round(median(sod, *fitting) / float(share), 4), **shared
+                data, "auto", budget_s=round(median(sod, *phases) / float(share), 4), **shared
             ),
         )
         for share in SHARES.value
@@ -60,7 +62,8 @@ def rows(data: gpx.Dataset, out: Path) -> list[list]:
         [
             data.name,
             label,
-            median(records, *fitting),
+            median(records, *phases),
+            median(records, "cold_compile_s"),
             *(median(records, field) for field in ("smse", "msll", "coverage_95")),
             1e6 * median(records, "test_s") / len(data.y_test),
             ", ".join(
@@ -75,11 +78,23 @@ def rows(data: gpx.Dataset, out: Path) -> list[list]:
 
 def main() -> None:
     out = protocol.out_folder("challenge")
-    table = [row for data in protocol.datasets(*_DATASETS) for row in rows(data, out)]
+    table = [
+        row for data in protocol.datasets(*_DATASETS, stand_ins=False) for row in rows(data, out)
+    ]
     print(
         tabulate(
             table,
-            ["data", "method", "fit s", "SMSE", "MSLL", "coverage", "test µs/point", "chose"],
+            [
+                "data",
+                "method",
+                "total s",
+                "compile s",
+                "SMSE",
+                "MSLL",
+                "coverage",
+                "test µs/point",
+                "chose",
+            ],
             "github",
             ".3g",
         )

@@ -1,139 +1,299 @@
-"""Prints the figure behind each of the paper's claims, from the other experiments' results."""
+"""Computes a verdict on each of the paper's claims from the other experiments' results."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from absl import flags
 
 import protocol
+from evidence import Ratios, Test, at, at_equal_m, at_equal_time, curve, paired, step_up, verdict
 from gpx.evaluation import curves, results
-from gpx.evaluation.curves import Comparison, Curve, Point
+from gpx.evaluation.curves import Comparison
+from gpx.evaluation.results import Record
 
 RESULTS = flags.DEFINE_string(
     "results", "results", "The folder that holds the experiments' folders."
 )
+Claim = tuple[str, str, list[Test]]  # the claim, the ratio that tests it, and that on each data set
+BELOW, ABOVE = {"high": 1.0}, {"low": 1.0}
 
 
-def curve(data: Comparison, method: str, **options: object) -> Curve:
-    for each in data.curves:
-        if (
-            each.method == method
-            and {k: v for k, v in each.options.items() if k != "params"} == options
-        ):
-            return each
-    raise LookupError
+def on_each(
+    every: Sequence[Comparison],
+    ratios: Callable[[Comparison], Ratios],
+    only: str = "",
+    prefix: str = "",
+    **bounds: float,
+) -> list[Test]:
+    tests = []
+    for data in (data for data in every if data.title.startswith(tuple(only.split(",")))):
+        with contextlib.suppress(LookupError):  # that experiment has not been run
+            tests.append(Test(prefix + data.title, ratios(data), **bounds))
+    return tests
 
 
-def at_equal_time(a: Curve, b: Curve, cost: str) -> str:
-    """a's SMSE over b's, with b interpolated on log axes to those of a's times that it spans."""
-    times, errors = np.log(sorted((p.mean(cost), p.mean("smse")) for p in b.points)).T
-    inside = [p for p in a.points if times[0] <= np.log(p.mean(cost)) <= times[-1]]
-    ratios = [
-        p.mean("smse") / np.exp(np.interp(np.log(p.mean(cost)), times, errors)) for p in inside
+def comparison_claims(every: Sequence[Comparison]) -> Iterator[Claim]:
+    def timed(method: str, cost: str, **bounds: float) -> list[Test]:
+        return on_each(
+            every,
+            lambda d: at_equal_time(curve(d, method), curve(d, "sod"), cost),
+            "",
+            "",
+            **bounds,
+        )
+
+    def against(
+        method: str,
+        other: str,
+        field: str,
+        options: dict,
+        only: str = "",
+        prefix: str = "",
+        **bounds: float,
+    ) -> list[Test]:
+        def ratios(data: Comparison) -> Ratios:
+            return at_equal_m(curve(data, method, **options), curve(data, other), field)
+
+        return on_each(every, ratios, only, prefix, **bounds)
+
+    def between(method: str, a: int, b: int, field: str, only: str, prefix: str = "") -> list[Test]:
+        def ratios(data: Comparison) -> Ratios:
+            return list(
+                paired(at(curve(data, method), a), at(curve(data, method), b), field).values()
+            )
+
+        return on_each(every, ratios, only, prefix, **ABOVE)
+
+    def lengthscales(method: str, **bounds: float) -> list[Test]:
+        def errors(data: Comparison) -> Ratios:
+            logs = curve(data, method).points[-1].values("log_lengthscale")
+            return list(np.exp(np.abs(np.median(logs, 1))))
+
+        return on_each(every, errors, "synth", f"{method} on ", **bounds)
+
+    def learned(method: str, m: int, only: str, **bounds: float) -> list[Test]:
+        def ratios(data: Comparison) -> Ratios:
+            return list(
+                paired(at(curve(data, method), m), at(curve(data, method, fixed=True), m)).values()
+            )
+
+        return on_each(every, ratios, only, f"{method} {m} on ", **bounds)
+
+    yield (
+        "SoD beats FITC for learning time",
+        "FITC / SoD at equal time",
+        timed("fitc", "learning_s", **ABOVE),
+    )
+    yield (
+        "FITC beats SoD for test time",
+        "FITC / SoD at equal time",
+        timed("fitc", "test_s_per_point", **BELOW),
+    )
+    yield (
+        "Hybrid improves on SoD in very similar time",
+        "Hybrid / SoD at equal time",
+        timed("hybrid", "learning_s", **BELOW),
+    )
+    yield (
+        "Hybrid is worse than FITC at equal m",
+        "Hybrid / FITC",
+        against("hybrid", "fitc", "smse", {}, "", "", **ABOVE),
+    )
+
+    def least_gain(method: str, data: Comparison) -> Ratios:
+        return step_up(curve(data, method))
+
+    steps = []
+    for name in ("sod", "fitc", "hybrid"):
+        steps += on_each(every, functools.partial(least_gain, name), "", f"{name} on ", **BELOW)
+    yield (
+        "SoD, FITC and Hybrid improve steadily with m",
+        "after / before the least helpful doubling",
+        steps,
+    )
+    yield (
+        "Local often wins at the times where it operates",
+        "Local / SoD at equal time",
+        timed("local", "learning_s", **BELOW),
+    )
+    yield (
+        "Local's time bends back at small m",
+        "learning time at m = 16 / 32",
+        between("local", 16, 32, "learning_s", ""),
+    )
+    rises = [
+        test
+        for m in (1024, 2048)
+        for test in between("local", m, m // 2, "smse", "synth2", f"{m} on ")
     ]
-    return spread(ratios)
-
-
-def at_equal_m(a: Curve, b: Curve, field: str = "smse") -> str:
-    others = {point.size: point.mean(field) for point in b.points}
-    return spread([p.mean(field) / others[p.size] for p in a.points if p.size in others])
-
-
-def spread(values: list[float]) -> str:
-    return (
-        f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
-        if values
-        else "no overlap"
+    yield "Local's error rises at m = 1024 and 2048 on synth2", "that m / half of it", rises
+    real = [data for data in every if data.title == "sarcos"]
+    rises = on_each(
+        real,
+        lambda d: list(paired(curve(d, "local").points[-1], at(curve(d, "local"), 256)).values()),
+        "",
+        "",
+        **ABOVE,
+    )
+    yield "Local's error rises with m on SARCOS", "the largest m / 256, on SARCOS itself", rises
+    farthest = against("sod", "sod", "smse", {"selection": "fpc"}, "synth2", "", high=0.8)
+    farthest += against(
+        "sod", "sod", "smse", {"selection": "fpc"}, "synth8,kin,chem,sarcos", "", low=0.8
+    )
+    yield (
+        "FPC helps clearly only in low dimension",
+        "FPC / random for SoD; clearly is below 0.8",
+        farthest,
+    )
+    separate = against("local", "local", "smse", {"hyperparameters": "separate"}, "", "", **ABOVE)
+    yield "Joint hyperparameters beat separate ones", "separate / joint", separate
+    clusters = against("local", "local", "learning_s", {"clustering": "fpc"}, "", "", **ABOVE)
+    yield "FPC clusters hamper Local", "learning time, FPC / RPC", clusters
+    yield (
+        "FITC breaks down on synth2 above m = 128",
+        "m = 512 / 128",
+        between("fitc", 512, 128, "smse", "synth2"),
+    )
+    missed = (
+        lengthscales("fitc", low=1.1)
+        + lengthscales("sod", high=1.1)
+        + lengthscales("local", high=1.1)
+    )
+    yield (
+        "FITC's lengthscales miss the true 1; SoD's and Local's reach it",
+        "factor off at the largest m; a miss is over 1.1",
+        missed,
+    )
+    agree = learned("sod", 128, "synth8", low=1.05) + learned(
+        "sod", 2048, "synth8", low=0.95, high=1.05
+    )
+    agree += learned("local", 256, "synth8", low=0.95, high=1.05)
+    yield (
+        "Learned and generative hyperparameters agree, except for SoD at small m",
+        "learned / generative; within 5% agrees",
+        agree,
+    )
+    yield (
+        "On synth8, FITC does better with learned hyperparameters",
+        "learned / generative",
+        learned("fitc", 512, "synth8", **BELOW),
     )
 
 
-def by_m(each: Curve, value: Callable[[Point], float]) -> str:
-    return " ".join(f"{point.label}:{value(point):.3g}" for point in each.points)
+def solver_claims(root: Path) -> Iterator[Claim]:
+    def histories(folder: str) -> dict[tuple[str, str], Record]:
+        found = results.read(root / folder / "solvers.jsonl")
+        return {(r["dataset"], r["solver"]): r for r in found if "residual" in r}
+
+    short, long = histories("iterative"), histories("iterative-long")
+    dense = results.read(root / "iterative" / results.FILE_NAME)
+    names = list(dict.fromkeys(name for name, _ in short))
+
+    def step(name: str, solver: str, field: str, iteration: int = 50) -> float:
+        return short[name, solver][field][: iteration + 1][-1]
+
+    def by_then(name: str, solver: str, seconds: float) -> float:
+        history = short[name, solver]
+        return history["smse"][max(np.searchsorted(history["seconds"], seconds, "right") - 1, 0)]
+
+    def direct(name: str) -> list[Record]:
+        """SoD by rising size. The last has every row, and so is the exact solve."""
+        return sorted((r for r in dense if r["dataset"] == name), key=lambda r: r["m"])
+
+    def each(
+        ratio: Callable[[str], Any], only: str = "", prefix: str = "", **bounds: float
+    ) -> list[Test]:
+        return [
+            Test(prefix + name, [ratio(name)], **bounds) for name in names if name.startswith(only)
+        ]
+
+    early = each(lambda n: step(n, "CG", "residual") / step(n, "DD", "residual"), "", "", **ABOVE)
+    yield "CG's early residuals are higher than DD's", "CG / DD after 50 iterations", early
+    later = [
+        Test(
+            f"2,048 rows of {name}",
+            [record["residual"][-1] / long[name, "DD"]["residual"][-1]],
+            **BELOW,
+        )
+        for (name, solver), record in long.items()
+        if solver == "CG"
+    ]
+    yield "CG converges much faster later", "residual, CG / DD within 400 iterations", later
+    few = each(lambda n: step(n, "CG", "smse") / direct(n)[-1]["smse"], "", "", **ABOVE)
+    yield "50 iterations are too few", "CG after 50 / exact", few
+
+    def in_sods_time(name: str, solver: str) -> float:
+        sod = direct(name)[-2]
+        return by_then(name, solver, sod["train_s"]) / sod["smse"]
+
+    slower = [
+        t
+        for s in ("CG", "DD")
+        for t in each(functools.partial(in_sods_time, solver=s), "sarcos", f"{s} on ", **ABOVE)
+    ]
+    yield (
+        "SoD beats the iterative methods on SARCOS",
+        "solver / the largest SoD, in its time",
+        slower,
+    )
+    wins = each(lambda n: in_sods_time(n, "DD"), "synth8", "over SoD on ", **BELOW)
+    wins += each(
+        lambda n: in_sods_time(n, "DD") / in_sods_time(n, "CG"), "synth8", "over CG on ", **BELOW
+    )
+    yield (
+        "On synth8, DD beats CG and SoD at some times",
+        "DD / the other, in the largest SoD's time",
+        wins,
+    )
+
+    def to_converge(name: str) -> float:
+        exact, history = direct(name)[-1], short[name, "CG"]
+        close = np.flatnonzero(np.array(history["smse"]) < 1.05 * exact["smse"])
+        return history["seconds"][close[0] if len(close) else -1] / exact["train_s"]
+
+    alike = each(to_converge, "synth8", "", low=1 / 3, high=3)
+    yield (
+        "On synth8, CG takes about as long as Cholesky",
+        "time to within 5% of its SMSE / its time; within 3 times is alike",
+        alike,
+    )
 
 
-def mean_of(field: str) -> Callable[[Point], float]:
-    return lambda point: point.mean(field)
-
-
-CLAIMS: dict[str, Callable[[Comparison], str]] = {
-    "FITC / SoD SMSE at equal learning time": lambda d: at_equal_time(
-        curve(d, "fitc"), curve(d, "sod"), "learning_s"
-    ),
-    "FITC / SoD SMSE at equal test time": lambda d: at_equal_time(
-        curve(d, "fitc"), curve(d, "sod"), "test_s_per_point"
-    ),
-    "Hybrid / SoD SMSE at equal learning time": lambda d: at_equal_time(
-        curve(d, "hybrid"), curve(d, "sod"), "learning_s"
-    ),
-    "Hybrid / SoD learning time at equal m": lambda d: at_equal_m(
-        curve(d, "hybrid"), curve(d, "sod"), "learning_s"
-    ),
-    "Hybrid / FITC SMSE at equal m": lambda d: at_equal_m(curve(d, "hybrid"), curve(d, "fitc")),
-    "Local / SoD SMSE at equal learning time": lambda d: at_equal_time(
-        curve(d, "local"), curve(d, "sod"), "learning_s"
-    ),
-    "FPC / random SMSE, SoD": lambda d: at_equal_m(
-        curve(d, "sod", selection="fpc"), curve(d, "sod")
-    ),
-    "FPC / random SMSE, FITC": lambda d: at_equal_m(
-        curve(d, "fitc", selection="fpc"), curve(d, "fitc")
-    ),
-    "separate / joint SMSE": lambda d: at_equal_m(
-        curve(d, "local", hyperparameters="separate"), curve(d, "local")
-    ),
-    "FPC / RPC clusters, learning time": lambda d: at_equal_m(
-        curve(d, "local", clustering="fpc"), curve(d, "local"), "learning_s"
-    ),
-    "FPC / RPC clusters, SMSE": lambda d: at_equal_m(
-        curve(d, "local", clustering="fpc"), curve(d, "local")
-    ),
-    "Local, seconds an evaluation": lambda d: by_m(
-        curve(d, "local"), lambda p: p.mean("learn_s") / p.mean("evaluations")
-    ),
-}
-
-
-def for_each_method(name: str) -> dict[str, Callable[[Comparison], str]]:
-    return {
-        f"{name} SMSE": lambda d: by_m(curve(d, name), mean_of("smse")),
-        f"{name} SMSE, generative": lambda d: by_m(curve(d, name, fixed=True), mean_of("smse")),
-        f"{name} MSLL": lambda d: by_m(curve(d, name), mean_of("msll")),
-        f"{name} MSLL, generative": lambda d: by_m(curve(d, name, fixed=True), mean_of("msll")),
-        f"{name} median lengthscale": lambda d: by_m(
-            curve(d, name), lambda p: np.exp(np.median(p.values("log_lengthscale")))
-        ),
-    }
+def product_claims(root: Path) -> Iterator[Claim]:
+    found = [r for r in results.read(root / "products" / "products.jsonl") if r["lengthscale"] == 1]
+    seconds = {(r["dataset"], r["way"]): r["seconds"] or np.inf for r in found}
+    tests = [
+        Test(
+            name,
+            [min(seconds[name, "IFGT"] / value, 1e9)],
+            **(BELOW if name == "synth2" else ABOVE),
+        )
+        for (name, way), value in seconds.items()
+        if way == "direct"
+    ]
+    yield (
+        "At lengthscale 1, IFGT helps only on synth2",
+        "time, IFGT / direct; 1e+09 is a refusal",
+        tests,
+    )
 
 
 def main() -> None:
-    root, claims = Path(RESULTS.value), dict(CLAIMS)
-    for name in ("sod", "fitc", "hybrid", "local"):
-        claims |= for_each_method(name)
-    comparisons = curves.comparisons(results.read_all([root / "comparison"]))
-    for title, figure in claims.items():
-        print(title)
-        for data in comparisons:
-            with contextlib.suppress(LookupError):
-                print(f"  {data.title}: {figure(data)}")
-    print("Solvers at iterations 1, 10, 50 and the last: residual / SMSE / seconds")
-    for r in (r for r in results.read(root / "iterative" / "solvers.jsonl") if "residual" in r):
-        steps = [min(i, len(r["smse"]) - 1) for i in (1, 10, 50, len(r["smse"]))]
-        print(
-            f"  {r['dataset']} {r['solver']}:",
-            *(
-                f"[{i}] {r['residual'][i]:.2g} / {r['smse'][i]:.3g} / {r['seconds'][i]:.3g}"
-                for i in steps
-            ),
-        )
-    for r in results.read(root / "iterative" / results.FILE_NAME):
-        print(f"  {r['dataset']} SoD {r['m']}: {r['smse']:.3g} / {r['train_s']:.3g}")
-    print("Product seconds at lengthscale 1")
-    for r in (
-        r for r in results.read(root / "products" / "products.jsonl") if r["lengthscale"] == 1
+    root = Path(RESULTS.value)
+    every = curves.comparisons(results.read_all([root / "comparison"]))
+    print("| claim | ratio | median (range over runs) | verdict |\n|---|---|---|---|")
+    for claim, ratio, tests in (
+        *comparison_claims(every),
+        *solver_claims(root),
+        *product_claims(root),
     ):
-        print(f"  {r['dataset']} {r['way']}: {r['seconds'] or r['refusal']}")
+        print(
+            f"| {claim} | {ratio} | {'; '.join(test.figure for test in tests)} | {verdict(tests)} |"
+        )
 
 
 if __name__ == "__main__":

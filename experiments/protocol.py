@@ -49,22 +49,22 @@ def first_rows(data: gpx.Dataset, train: int, test: int | None = None) -> gpx.Da
     )
 
 
-def _load(name: str) -> gpx.Dataset:
+def _load(name: str, stand_ins: bool) -> gpx.Dataset:
     if DATASETS.value is None and name in _STAND_INS and not sources.is_on_disk(name):
         process.say(f"The {name} files are not in $GPX_DATA/{name}: {_STAND_INS[name]} stands in.")
         name = _STAND_INS[name]
     data = gpx.load_dataset(name)
     for original, stand_in in _STAND_INS.items():
-        if name == stand_in:
+        if stand_ins and name == stand_in:
             data = dataclasses.replace(
                 data, note=f"A stand-in for {original.upper()}. {data.note}".strip()
             )
     return first_rows(data, _QUICK_ROWS, _QUICK_ROWS) if QUICK.value else data
 
 
-def datasets(*papers: str) -> list[gpx.Dataset]:
+def datasets(*papers: str, stand_ins: bool = True) -> list[gpx.Dataset]:
     default = ["synth2"] if QUICK.value else papers
-    return [_load(name) for name in DATASETS.value or default]
+    return [_load(name, stand_ins) for name in DATASETS.value or default]
 
 
 def authors_start(data: gpx.Dataset) -> gpx.Params | None:

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from gpx.models.model import Model
     from gpx.models.prediction import predict
     from gpx.models.storage import load, save
+    from gpx.posterior.joint import covariance, sample
+    from gpx.posterior.picture import plot
+    from gpx.posterior.pure import predictor
+    from gpx.posterior.updating import update
 
 __all__ = [
     "Dataset",
@@ -25,6 +29,7 @@ __all__ = [
     "Params",
     "Prediction",
     "__version__",
+    "covariance",
     "exact",
     "fit",
     "fitc",
@@ -34,10 +39,14 @@ __all__ = [
     "local",
     "methods",
     "metrics",
+    "plot",
     "predict",
+    "predictor",
+    "sample",
     "save",
     "solvers",
     "sweep",
+    "update",
     "vecchia",
     "vfe",
 ]
@@ -48,12 +57,17 @@ _HOMES = {
     "Model": "models.model",
     "Params": "core.types",
     "Prediction": "core.types",
+    "covariance": "posterior.joint",
     "fit": "models.fitting",
     "load": "models.storage",
     "load_dataset": "data.named",
+    "plot": "posterior.picture",
     "predict": "models.prediction",
+    "predictor": "posterior.pure",
+    "sample": "posterior.joint",
     "save": "models.storage",
     "sweep": "evaluation.sweeping",
+    "update": "posterior.updating",
 }
 
 old_names.install()

@@ -7,6 +7,7 @@ import os
 import platform
 import sys
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
@@ -15,10 +16,20 @@ from gpx import files
 
 _DEFAULT_MEGABYTES = 256
 _DIGEST_BYTES = 32
+_turned_off: list[bool] = []
 
 
 def folder() -> Path:
     return Path(os.environ.get("GPX_CACHE") or platformdirs.user_cache_dir("gpx")).expanduser()
+
+
+@contextlib.contextmanager
+def turned_off() -> Iterator[None]:
+    _turned_off.append(True)
+    try:
+        yield
+    finally:
+        _turned_off.pop()
 
 
 def _most_bytes() -> float:
@@ -31,7 +42,7 @@ def _most_bytes() -> float:
 
 def _private_folder() -> Path | None:
     """Loading a program runs it, so only a folder that nobody else can write is used."""
-    if not _most_bytes():
+    if _turned_off or not _most_bytes():
         return None
     with contextlib.suppress(OSError, RuntimeError):
         programs = folder() / "programs"
@@ -42,6 +53,11 @@ def _private_folder() -> Path | None:
         ):
             return programs
     return None
+
+
+def is_wanted() -> bool:
+    """Whether the user has a cache, even if a measurement has turned it off for now."""
+    return _most_bytes() > 0
 
 
 def is_on() -> bool:

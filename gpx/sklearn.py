@@ -10,9 +10,9 @@ from gpx.methods import Method
 from gpx.models import arrays, fitting, frames, prediction
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
     from sklearn.utils import check_random_state
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         'gpx.sklearn needs scikit-learn 1.6 or later: pip install ".[sklearn]" in the checkout.'
@@ -21,7 +21,7 @@ except ImportError as error:
 __all__ = ["GPRegressor"]
 
 
-class GPRegressor(RegressorMixin, BaseEstimator):
+class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """`gpx.fit` as an estimator. `options` is a dict of any further options of `gpx.fit`.
 
     After fitting, `model_` is the gpx model.
@@ -66,7 +66,9 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         if self._keeps_its_columns(X):
             x, y = validate_data(self, X, y, skip_check_array=True)
         else:
-            x, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
+            x, y = validate_data(self, X, y, y_numeric=True, multi_output=True, dtype=np.float64)
+        if np.shape(y)[1:] == (1,):
+            y = column_or_1d(y, warn=True)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)

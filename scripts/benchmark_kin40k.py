@@ -4,14 +4,12 @@ import numpy as np
 from absl import app, flags
 
 import gpx
-from gpx.cli import process
 
 BUDGET = flags.DEFINE_float("budget_s", 120, "auto's budget.")
 SEEDS = flags.DEFINE_list("seeds", "0,1,2", "Each seed draws its own split.")
 
 
 def main(_: list[str]) -> None:
-    process.use_compilation_cache()
     data = gpx.load_dataset("kin40k")
     x, y = np.r_[data.x_train, data.x_test], np.r_[data.y_train, data.y_test]
     for seed in map(int, SEEDS.value):

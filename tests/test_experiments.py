@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from experiments import evidence
 from tests.dense import ROOT
 
 
@@ -21,6 +22,7 @@ def run(script, out):
         ("comparison", "figure4.png"),
         ("generative", "generative.png"),
         ("challenge", "results.jsonl"),
+        ("arena", "arena.png"),
     ],
 )
 def test_quick_run_succeeds_and_resumes_without_repeating(script, product, tmp_path):
@@ -34,6 +36,19 @@ def test_quick_run_succeeds_and_resumes_without_repeating(script, product, tmp_p
 def test_claims_are_computed_from_the_committed_results():
     command = [sys.executable, ROOT / "experiments/claims.py", f"--results={ROOT}/docs/results"]
     text = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    ratios = text.partition("FITC / SoD SMSE at equal learning time\n")[2].splitlines()[:4]
-    assert [line.split()[0] for line in ratios] == ["synth2:", "synth8:", "kin40k:", "sarcos_ias:"]
-    assert all(line.partition(": ")[2] in (ROOT / "docs/paper.md").read_text() for line in ratios)
+    assert len(text.splitlines()) == 2 + 23
+    assert text in (ROOT / "docs/paper.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("ratios", "outcome"),
+    [
+        ([1.1, 1.2], "holds"),
+        ([0.9, 1.2], "undecided"),
+        ([0.8, 0.9], "does not hold"),
+        ([1.2], "undecided"),
+        ([2], "holds"),
+    ],
+)
+def test_a_verdict_needs_every_run_on_one_side(ratios, outcome):
+    assert evidence.verdict([evidence.Test("toy", ratios, low=1)]) == outcome

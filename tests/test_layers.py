@@ -9,6 +9,7 @@ LAYERS = [
     {"__main__", "__init__"},
     {"cli", "sklearn"},
     {"evaluation"},
+    {"posterior"},
     {"models", "data"},
     {"methods"},
     {"exact", "fitc", "vfe", "local", "vecchia", "metrics", "inference", "selection", "solvers"},

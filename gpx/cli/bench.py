@@ -15,20 +15,24 @@ import tqdm
 from absl import flags
 from tabulate import tabulate
 
-from gpx import files
+from gpx import cache, files
 from gpx.cli import model_flags
 from gpx.core.checks import whole_number
 from gpx.evaluation import benchmark, plots, results
 from gpx.kernels import calls
 from gpx.methods import Settings
 from gpx.models import memory
+from gpx.runtime import devices
 
 FORMAT_VERSION = 1
 
 
 def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_list(
-        "methods", "sod,fitc,hybrid,local", f"Any but auto of {model_flags.METHOD_HELP}", values
+        "methods",
+        "sod,fitc,hybrid,local",
+        f"Any but default and auto of {model_flags.METHOD_HELP}",
+        values,
     )
     flags.DEFINE_list(
         "m", None, "The sizes to time. Default: three from each method's range.", values
@@ -81,10 +85,8 @@ def run(values: flags.FlagValues) -> None:
     sizes, cells = model_flags.numbers("m", values.m, int), []
     kernel = calls.bound(model_flags.kernel(values.kernel), None, values.dimensions)
     for method in map(model_flags.method, values.methods):
-        if method.reads("budget_s"):
-            raise ValueError(
-                f"{method.name} takes the time that it is given. Compare it with gpx sweep."
-            )
+        if method.chooses or method.reads("budget_s"):
+            raise ValueError(f"{method.name} chooses its own sizes. Compare it with gpx sweep.")
         grid = (
             benchmark.grid(rows, sizes or method.sizes[::-1][:5:2])
             if method.sizes
@@ -92,14 +94,14 @@ def run(values: flags.FlagValues) -> None:
         )
         for n, m in grid:
             settings = Settings(m=m, kernel=kernel)
-            memory.require_room(method, settings, n, values.dtype)
+            memory.require_room(method, settings, n, values.dtype, devices.mesh_of(None))
             cells.append((method, n, settings))
     if not cells:
         raise ValueError("Name at least one method with --methods.")
     out = Path(values.out).expanduser()
     out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_compilation_cache", False)  # compile times must be real ones
-    with jax.enable_x64(values.dtype == "float64"):
+    with jax.enable_x64(values.dtype == "float64"), cache.turned_off():
         peak = benchmark.peak_flops(values.dtype)
         options = values.dimensions, values.dtype, values.seconds, peak
         timings = [

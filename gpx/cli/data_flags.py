@@ -11,6 +11,7 @@ from gpx.cli import process
 from gpx.core import checks
 from gpx.data.tables import columns, dates, reading
 from gpx.data.tables.table import ReadOptions, Table
+from gpx.models import encoding
 from gpx.models.frames import Frame
 
 
@@ -55,7 +56,7 @@ def define_columns(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "target",
         None,
-        "The column to predict: a name, or an index from 0. Default: the last.",
+        "The columns to predict, by name or index from 0. Default: the last.",
         values,
     )
     flags.DEFINE_list("features", [], "The input columns. Default: all the others.", values)
@@ -73,15 +74,15 @@ def open_table(values: flags.FlagValues, source: str) -> Table:
     )
 
 
-def describe(table: Table, rows: int, features: Sequence[int], target: int | None = None) -> None:
+def describe(table: Table, rows: int, features: Sequence[int], targets: Sequence[int] = ()) -> None:
     used = f"inputs {', '.join(map(table.label, features))}"
-    used += "" if target is None else f"; target {table.label(target)}"
+    used += f"; target {', '.join(map(table.label, targets))}" if targets else ""
     process.say(" ".join([f"{table.source}: {rows:,} rows; {used}.", *table.notes]))
 
 
 class Labelled(NamedTuple):
     x: Frame
-    y: Float[np.ndarray, " n"]
+    y: Frame
     y_std: Float[np.ndarray, " n"] | None
     table: Table
     layout: columns.Layout
@@ -93,15 +94,22 @@ def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None =
     table = open_table(values, source)
     if like is None:
         layout = columns.choose(table, values.target, values.features, values.ignore, values.y_std)
-        used = (*layout.features, layout.target, *([] if layout.y_std is None else [layout.y_std]))
+        used = (
+            *layout.features,
+            layout.target,
+            *layout.more_targets,
+            *([] if layout.y_std is None else [layout.y_std]),
+        )
     else:
         wanted, count = like.used, len(like.layout.features)
         names = columns.names_of(like.table, wanted)
         used = tuple(columns.match(table, names, wanted, like.layout.width))
-        layout = columns.Layout(len(table.names), used[:count], *used[count:])
+        layout = columns.Layout(
+            len(table.names), used[:count], used[count], None if like.y_std is None else used[-1]
+        )
     count = len(layout.features)
     found = reading.complete_columns(table, used, count, values.drop_missing)
-    describe(table, len(found[0]), layout.features, layout.target)
+    targets = (layout.target, *layout.more_targets)
     y_std = None if layout.y_std is None else found[-1]
     if layout.y_std is not None:
         checks.known_noise(y_std, f"In {table.source}, {table.label(layout.y_std)}")
@@ -113,4 +121,8 @@ def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None =
         values.dates,
         columns.names_of(table, layout.features) is None,
     )
-    return Labelled(x, found[count], y_std, table, layout, used)
+    if like is None and any(column.dtype == object for column in x.columns):
+        encoding.learn(x, table.source)  # so that a refusal names the file
+    describe(table, len(found[0]), layout.features, targets)
+    y = Frame(found[count : count + len(targets)], columns.names_of(table, targets))
+    return Labelled(x, y, y_std, table, layout, used)

@@ -10,10 +10,10 @@ import warnings
 import jax
 from absl import flags
 
+from gpx import files
 from gpx.cli import data_flags, device_flags, model_flags, process
 from gpx.models import fitting, storage
-from gpx.models.fitting import RemarkWarning
-from gpx.models.frames import Frame
+from gpx.models.remarks import RemarkWarning
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -33,6 +33,10 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "budget_s", None, "Seconds for auto to spend, compilation aside.", flag_values=values
     )
+    flags.DEFINE_bool(
+        "shared", False, "Several targets share hyperparameters and one factorisation.", values
+    )
+    flags.DEFINE_string("plot", None, "Also draw the model, to a .png, .pdf or .svg file.", values)
     model_flags.define(values)
     device_flags.define(values)
 
@@ -41,16 +45,20 @@ def run(values: flags.FlagValues) -> None:
     if values.data is None:
         raise ValueError("Give the training table with --data=FILE.")
     out = process.output_path(values.out, values.data)
+    picture = values.plot and process.output_path(values.plot, values.data)
+    if picture and (picture.suffix.lower() not in (".png", ".pdf", ".svg") or picture == out):
+        raise ValueError(
+            f"--plot needs a file of its own, ending in .png, .pdf or .svg, not {picture}."
+        )
     method = values.method and model_flags.method(values.method)
     devices = device_flags.start(values)
-    x, targets, y_std, table, layout, _ = data_flags.read_labelled(values, values.data)
+    x, y, y_std, _, layout, _ = data_flags.read_labelled(values, values.data)
     options = model_flags.options(values, len(x.columns))
     for name, value in options.items():
         if isinstance(value, list):
             if len(value) != 1:
                 raise ValueError(f"--{name} takes one value here. gpx sweep compares several.")
             options[name] = value[0]
-    y = Frame([targets], (table.names[layout.target],) if table.names[layout.target] else None)
     warnings.simplefilter("ignore", RemarkWarning)  # the summary ends with them
     model = dataclasses.replace(
         fitting.fit(
@@ -61,11 +69,17 @@ def run(values: flags.FlagValues) -> None:
             budget_s=values.budget_s,
             devices=devices,
             y_std=y_std,
+            shared=values.shared,
             **options,
         ),
-        target_name=table.names[layout.target] or None,
         _file_columns=(layout.width, layout.features),
     )
     storage.save(model, out)
     if jax.process_index() == 0:
         print(f"{model}\nSaved to {out}")
+    if picture:
+        from gpx.posterior.picture import plot  # matplotlib is slow to import
+
+        figure = plot(model, x, y, y_std)
+        with files.replacing(picture) as file:
+            figure.savefig(file, format=picture.suffix[1:].lower(), dpi=100)

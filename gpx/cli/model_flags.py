@@ -16,7 +16,7 @@ from gpx import kernels, methods
 from gpx.core.types import Kernel, Params
 from gpx.kernels import parsing
 from gpx.methods.record import CHOICES
-from gpx.models import fitting
+from gpx.models import options as known
 
 METHOD_HELP = f"{', '.join(methods.BY_NAME)}; or your own as FILE.py:NAME or MODULE:NAME."
 KERNEL_HELP = (
@@ -37,7 +37,7 @@ _SWITCHES = {
 
 
 def define_dtype(values: flags.FlagValues) -> None:
-    flags.DEFINE_enum("dtype", "float64", fitting.DTYPES, "The precision to compute in.", values)
+    flags.DEFINE_enum("dtype", "float64", known.DTYPES, "The precision to compute in.", values)
 
 
 def define(values: flags.FlagValues) -> None:

@@ -1,11 +1,14 @@
 """Predict each row of a table with a saved model.
 
 The output has the columns mean, std (of an observation) and latent_std, in the order of the input
-rows. A row passed over by --drop_missing gets empty cells.
+rows. A row passed over by --drop_missing gets empty cells. With several targets, each has those
+three columns, as mean_NAME and so on.
 
 Example:
   gpx predict --model=model.npz --data=new.csv --out=predictions.csv
 """
+
+import csv
 
 import numpy as np
 import tqdm
@@ -16,6 +19,7 @@ from gpx.cli import data_flags, model_flags, process
 from gpx.data.tables import columns, reading
 from gpx.models import encoding, prediction, storage
 from gpx.models.frames import Frame
+from gpx.models.model import Model
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -28,6 +32,12 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "method", None, "FILE.py:NAME, if the model has a method of your own.", values
     )
+
+
+def _header(model: Model) -> list[str]:
+    """The field comes first, so that a spreadsheet cannot take a target's name for a formula."""
+    names = [f"_{part.target_name or i}" for i, part in enumerate(model._targets)] or [""]
+    return [field + name for name in names for field in ("mean", "std", "latent_std")]
 
 
 def run(values: flags.FlagValues) -> None:
@@ -48,15 +58,15 @@ def run(values: flags.FlagValues) -> None:
         files.replacing(out, "w") as file,
         tqdm.tqdm(unit=" rows", unit_scale=True, mininterval=1, delay=2) as bar,
     ):
-        file.write("mean,std,latent_std\n")
+        csv.writer(file, lineterminator="\n").writerow(header := _header(model))
         is_text = [column.kind != encoding.NUMBER for column in model._columns]
         for parts, _, complete, _ in reading.stream(table, features, is_text, values.drop_missing):
             x = Frame([part[complete] for part in parts], None, values.dates)
             mean, variance, noise = prediction.predict(model, x)
-            answers = iter(np.c_[mean, np.sqrt(variance + noise), np.sqrt(variance)].tolist())
-            file.writelines(
-                "{!r},{!r},{!r}\n".format(*next(answers)) if whole else ",,\n" for whole in complete
-            )
+            fields = np.stack([mean, np.sqrt(variance + noise), np.sqrt(variance)], -1)
+            answers, blank = iter(fields.reshape(-1, len(header)).tolist()), [""] * len(header)
+            rows = (map(repr, next(answers)) if whole else blank for whole in complete)
+            file.writelines(",".join(row) + "\n" for row in rows)
             bar.update(len(complete))
     data_flags.describe(table, bar.n, features)
     process.say(f"Saved to {out}")

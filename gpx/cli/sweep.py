@@ -38,6 +38,15 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "max_cell_seconds", None, "Skip larger m once a cell takes longer.", flag_values=values
     )
+    flags.DEFINE_float(
+        "time_limit_s",
+        None,
+        "Stop a cell after this wall time, and survive its crash.",
+        flag_values=values,
+    )
+    flags.DEFINE_bool(
+        "retry_failed", False, "Run again the cells that are recorded as failed.", values
+    )
     flags.DEFINE_bool(
         "drop_overlap", False, "Drop training rows whose inputs occur in the test set.", values
     )
@@ -66,11 +75,16 @@ def _data(values: flags.FlagValues) -> dataset.Dataset:
     if values.dataset:
         raise ValueError("Give either --dataset or --data, not both.")
     train = data_flags.read_labelled(values, values.data)
+    if len(train.y.columns) > 1:
+        raise ValueError("A sweep scores one target. Run one sweep for each.")
+    y = train.y.columns[0]
     name, x = Path(train.table.source.removesuffix(".gz")).stem, cast(Any, train.x)
     if values.test_data is None:
-        return dataset.split(name, x, train.y, values.data_seed, values.test_fraction, train.y_std)
+        return dataset.split(name, x, y, values.data_seed, values.test_fraction, train.y_std)
     test = data_flags.read_labelled(values, values.test_data, like=train)
-    return dataset.Dataset(name, x, train.y, cast(Any, test.x), test.y, "", train.y_std, test.y_std)
+    return dataset.Dataset(
+        name, x, y, cast(Any, test.x), test.y.columns[0], "", train.y_std, test.y_std
+    )
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -96,6 +110,8 @@ def run(values: flags.FlagValues) -> int:
         runs=values.runs,
         out=out,
         max_cell_seconds=values.max_cell_seconds,
+        time_limit_s=values.time_limit_s,
+        retry_failed=values.retry_failed,
         drop_overlap=values.drop_overlap,
         shard=shard,
         devices=devices,

@@ -47,7 +47,7 @@ def _measure(seconds: float, function: Callable[..., Any], *arguments: Any) -> t
     times = [first]
     while len(times) < 2 or sum(times) < seconds:
         times.append(staging.timed(function, *arguments)[1])
-    sizes = [program.memory_analysis() for program in programs]
+    sizes = [program.executable.memory_analysis() for program in programs]
     held = [
         s.argument_size_in_bytes + s.output_size_in_bytes + s.temp_size_in_bytes for s in sizes if s
     ]

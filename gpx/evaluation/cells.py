@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import itertools
 import json
 import types
@@ -19,7 +20,9 @@ from gpx.kernels import calls, parsing
 from gpx.kernels.expression import Expression
 from gpx.kernels.term import OwnTerm
 from gpx.methods import Method, Settings, calibration, is_built_in
-from gpx.models import fitting, prediction
+from gpx.models import job as jobs
+from gpx.models import options as known
+from gpx.models import prediction
 from gpx.models.summary import typical
 from gpx.runtime import staging
 
@@ -44,6 +47,8 @@ def digest(value: Any) -> str:
 def _code_of(function: Any) -> Any:
     """Enough of a user's function to notice that it was edited between two runs of a sweep."""
     code = function if isinstance(function, types.CodeType) else getattr(function, "__code__", None)
+    if isinstance(function, type):
+        return [_code_of(each) for each in vars(function).values() if inspect.isfunction(each)]
     if code is None:
         return type(function).__name__
     cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
@@ -63,8 +68,8 @@ class Cell:
     @property
     def options(self) -> Record:
         """The settings that are not at their default, so that new options leave old cells valid."""
-        values = {name: getattr(self.settings, name) for name in fitting.OPTIONS}
-        options = {k: v for k, v in values.items() if v != fitting.OPTIONS[k] and k != "budget_s"}
+        values = {name: getattr(self.settings, name) for name in known.OPTIONS}
+        options = {k: v for k, v in values.items() if v != known.OPTIONS[k] and k != "budget_s"}
         if kernel := options.get("kernel"):
             parts = kernel.terms() if isinstance(kernel, Expression) else ()
             own = [term.function for term in parts if isinstance(term, OwnTerm)]
@@ -78,9 +83,9 @@ class Cell:
             phases = [
                 f
                 for f in self.method[1:5]
-                if not str(getattr(f, "__module__", "")).startswith("gpx.")
+                if hasattr(f, "factory") or not str(getattr(f, "__module__", "")).startswith("gpx.")
             ]
-            options["code"] = digest(list(map(_code_of, phases)))[:6]
+            options["code"] = digest([_code_of(getattr(f, "factory", f)) for f in phases])[:6]
         return options
 
     @property
@@ -108,21 +113,19 @@ def plan(
     options: Record,
 ) -> Iterator[Cell]:
     """Each method with each combination of the options it reads, by rising size."""
-    fitting.require_known(options)
-    if params is not None and options.get("kernel") is None:
-        options = options | {"kernel": fitting.OPTIONS["kernel"]}
+    known.require_known(options)
     for name, values in options.items():
         if not listed(values):
             raise ValueError(f"Option {name} has no values. Give one, or leave it out.")
         if not any(method.reads(name) for method in methods):
             for value in listed(values):  # raises, naming the methods that do read it
-                fitting.settings_for(methods[0], None, shape, {name: value})
+                known.settings_for(methods[0], None, shape, {name: value})
     for method in methods:
         read = {name: listed(values) for name, values in options.items() if method.reads(name)}
         sizes = listed(method.sizes or [None] if m is None else m)
         combinations = itertools.product(itertools.product(*read.values()), sizes)
         every = dict.fromkeys(
-            fitting.settings_for(method, size, shape, dict(zip(read, values, strict=True)))
+            known.settings_for(method, size, shape, dict(zip(read, values, strict=True)), params)
             for values, size in combinations
         )
         for settings in sorted(every, key=lambda each: each.budget_s or each.m):
@@ -131,20 +134,20 @@ def plan(
 
 def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
     compiled_before = staging.compile_seconds()
-    options = {name: getattr(cell.settings, name) for name in fitting.OPTIONS}
-    model = fitting.fitted_model(
-        data.x_train,
-        data.y_train,
-        cell.method,
-        cell.settings.m,
-        seed,
-        cell.params,
-        y_std=data.y_std_train,
-        options=options,
-        pad=False,
-        **fit_options,
-    )
-    predicted, test_s = prediction.timed_prediction(model, data.x_test)
+    options = {name: getattr(cell.settings, name) for name in known.OPTIONS}
+    with staging.rehearsing(), staging.watching() as programs:
+        job = jobs.prepare(
+            data.x_train,
+            cell.method,
+            cell.settings.m,
+            seed,
+            cell.params,
+            given=options,
+            pad=False,
+            **fit_options,
+        )
+        model = jobs.run(job, data.y_train, data.y_std_train)
+        predicted, test_s = prediction.timed_prediction(model, data.x_test)
     if data.y_std_test is not None:
         predicted = predicted._replace(noise_variance=predicted.noise_variance + data.y_std_test**2)
     mean, latent, noise = predicted
@@ -158,6 +161,7 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         **model.seconds,
         "test_s": test_s,
         "compile_s": staging.compile_seconds() - compiled_before,
+        "cold_compile_s": staging.cold_seconds(programs),
         **{
             name: np.round(field, 6).tolist()
             for name, field in typical(model.params)._asdict().items()
@@ -165,31 +169,37 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         "evaluations": model.evaluations,
         "stop_reason": model.stop_reason,
         "jitter": model.jitter,
-        "devices": model._devices.size if model._devices else 1,
+        "devices": model._devices.size,
         **getattr(model._posterior, "recorded", {}),
     }
 
 
-def run(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
-    """The cell's outcome. A failure is recorded with its reason, not raised."""
-    record = {
+def _heading(cell: Cell, seed: int) -> Record:
+    return {
         "method": cell.method.name,
         "options": cell.options,
         "m": cell.settings.m,
         "budget_s": cell.settings.budget_s,
         "run": cell.run,
+        # Every method gets the same seed in a run, so SoD and Hybrid share their subset.
+        "run_seed": int(np.random.SeedSequence([seed, cell.run]).generate_state(1)[0]),
     }
-    # Every method gets the same seed in a run, so SoD and Hybrid share their subset.
-    run_seed = int(np.random.SeedSequence([seed, cell.run]).generate_state(1)[0])
+
+
+def failed(cell: Cell, seed: int, reason: str) -> Record:
+    return _heading(cell, seed) | {
+        "status": "failed",
+        "error": reason[:1000],
+        **dict.fromkeys(MEASURES),
+    }
+
+
+def run(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
+    """The cell's outcome. A failure is recorded with its reason, not raised."""
+    record = _heading(cell, seed)
     try:
-        return record | _measure(cell, data, run_seed, fit_options) | {"run_seed": run_seed}
+        return record | _measure(cell, data, record["run_seed"], fit_options)
     except Exception as error:
         if jax.process_count() > 1 and not isinstance(error, ValueError):
             raise  # another process may have died: the cell is not at fault, and must run again
-        reason = f"{type(error).__name__}: {error}"[:1000]
-        return record | {
-            "status": "failed",
-            "error": reason,
-            **dict.fromkeys(MEASURES),
-            "run_seed": run_seed,
-        }
+        return failed(cell, seed, f"{type(error).__name__}: {error}")

@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpx.evaluation import results
 from gpx.evaluation.cells import digest
 from gpx.evaluation.results import Record
 
 # The paper counts everything before the first test point as learning; otherwise Hybrid's pass over
 # all the data would be free.
-COSTS = {
+PAPER_COSTS = {
     "learning_s": "learning time in seconds (select + learn + train)",
     "test_s_per_point": "test time per point in seconds",
+}
+COSTS = {
+    "total_s": "total time in seconds, testing included",
+    "cold_s": "cold wall time in seconds, compilation included",
+    **PAPER_COSTS,
 }
 ERRORS = {"smse": "SMSE", "msll": "MSLL"}
 
@@ -22,6 +28,8 @@ ERRORS = {"smse": "SMSE", "msll": "MSLL"}
 def _value(record: Record, field: str) -> float:
     if field == "learning_s":
         return record["select_s"] + record["learn_s"] + record["train_s"]
+    if field == "total_s":
+        return _value(record, "learning_s") + record["test_s"]
     if field == "test_s_per_point":
         return record["test_s"] / record["n_test"]
     return record[field]
@@ -35,9 +43,17 @@ class Point(NamedTuple):
 
     @property
     def label(self) -> str:
+        if self.runs[0]["method"] == "default":
+            return "own"
         return f"{self.size:g} s" if self.runs[0]["budget_s"] else f"{self.size:.0f}"
 
     def values(self, field: str) -> np.ndarray:
+        if field == "cold_s":
+            # Earlier results hold a shape's compile time only in the first run that met it.
+            compiling = max(
+                record.get("cold_compile_s") or record["compile_s"] for record in self.runs
+            )
+            return self.values("total_s") + compiling
         return np.array([_value(record, field) for record in self.runs])
 
     def mean(self, field: str) -> float:
@@ -120,13 +136,19 @@ def _grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> li
 
 
 def _variant(record: Record) -> Record:
-    return record["options"] | {"dtype": record["dtype"]}
+    """What must agree between runs that are averaged."""
+    return record["options"] | {"dtype": record["dtype"]} | results.timing_conditions(record)
+
+
+def _size(record: Record) -> float:
+    """The default's m is only what it chose in that run."""
+    return 0 if record["method"] == "default" else record["budget_s"] or record["m"]
 
 
 def _describe(name: str, value: Any) -> str:
     if name == "params":
         return f"params {digest(value)[:4]}"
-    return name if value is True else value if name == "dtype" else f"{name}={value}"
+    return name if value is True else value if name in ("dtype", "device") else f"{name}={value}"
 
 
 def _curves(records: list[Record]) -> list[Curve]:
@@ -140,14 +162,17 @@ def _curves(records: list[Record]) -> list[Curve]:
             _describe(name, value)
             for name, value in variant.items()
             # Bookkeeping is shown only where it tells two curves apart.
-            if name not in ("dtype", "params", "code")
+            if (
+                name in group[0]["options"]
+                and name not in ("params", "code")
+                and (name, value) != ("kernel", "flexible")
+            )
             or any(
                 _variant(other).get(name) != value
                 for other in (succeeded if name == "dtype" else namesakes)
             )
         ]
-        by_size = _grouped(group, lambda record: record["budget_s"] or record["m"])
-        points = [Point(runs[0]["budget_s"] or runs[0]["m"], runs) for runs in by_size]
+        points = [Point(_size(runs[0]), runs) for runs in _grouped(group, _size)]
         label = f"{method} ({', '.join(details)})" if details else method
         curves.append(
             Curve(method, group[0]["options"], label, sorted(points, key=lambda p: p.size))

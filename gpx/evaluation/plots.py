@@ -1,48 +1,55 @@
 """The paper's error-against-time panels. No pyplot, so no global state and no display."""
 
+import itertools
 import os
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
+from matplotlib.transforms import Bbox
 
 from gpx import files, methods
-from gpx.evaluation.curves import COSTS, ERRORS, Comparison, Curve
+from gpx.evaluation.curves import COSTS, ERRORS, PAPER_COSTS, Comparison, Curve
 from gpx.evaluation.results import Record
+from gpx.posterior.picture import plain
 
-_PALETTE = [colormaps["tab10"](i) for i in (7, 0, 3, 1, 2, 4, 9, 8, 5, 6)] + [
-    colormaps["Dark2"](i) for i in range(8)
-]
+_COLOURS = {
+    "default": "black",
+    "auto": "#8c564b",
+    "patches": "#e377c2",
+    "sod": "#1f77b4",
+    "fitc": "#d62728",
+    "hybrid": "#ff7f0e",
+    "local": "#2ca02c",
+}
+_PALETTE = ["#9467bd", "#17becf", "#7f7f7f", "#bcbd22", "#004d40", "#393b79", "#ad494a", "#8c6d31"]
 _STYLES = [("-", "o"), ("--", "s"), (":", "^"), ("-.", "D")]
 _WIDEST_MSLL = 5.0
 
 
-def plain(text: str) -> str:
-    """Keeps a user's text from being read as mathtext."""
-    return text.replace("$", r"\$")
-
-
 def _style(curve: Curve, curves: Sequence[Curve]) -> dict:
-    """A method keeps its colour in every figure; its variants differ in line and marker."""
-    order = list(dict.fromkeys([*methods.BY_NAME, *(each.method for each in curves)]))
+    """The main methods keep their colours, variants differ in line, and rivals are crosses."""
+    others = list(dict.fromkeys(each.method for each in curves if each.method not in _COLOURS))
     variant = [each.label for each in curves if each.method == curve.method].index(curve.label)
     line, marker = _STYLES[variant % len(_STYLES)]
     return {
-        "color": _PALETTE[order.index(curve.method) % len(_PALETTE)],
+        "color": _COLOURS.get(curve.method) or _PALETTE[others.index(curve.method) % len(_PALETTE)],
         "linestyle": line,
-        "marker": marker,
+        "marker": marker if curve.method in methods.BY_NAME else "X",
     }
 
 
-def draw_panel(axes: Axes, curves: Sequence[Curve], cost: str, error: str) -> None:
+def draw_panel(
+    axes: Axes, curves: Sequence[Curve], cost: str, error: str, among: Sequence[Curve] = ()
+) -> None:
+    """`among` are all the figure's curves, which decide the colours."""
     for curve in curves:
-        style = _style(curve, curves)
+        style = _style(curve, among or curves)
         means = [(point.mean(cost), point.mean(error)) for point in curve.points]
-        axes.plot(*zip(*means, strict=True), **style, markersize=3.5, linewidth=1.3)
+        axes.plot(*zip(*means, strict=True), **style, markersize=5, linewidth=1.3)
         for point, mean in zip(curve.points, means, strict=True):
             axes.plot(
                 point.values(cost),
@@ -53,7 +60,7 @@ def draw_panel(axes: Axes, curves: Sequence[Curve], cost: str, error: str) -> No
                 markersize=4,
             )
             axes.annotate(
-                point.label,
+                point.label * bool(point.size),
                 mean,
                 (3, 3),
                 textcoords="offset points",
@@ -77,10 +84,24 @@ def draw_panel(axes: Axes, curves: Sequence[Curve], cost: str, error: str) -> No
     axes.grid(alpha=0.25)
 
 
-def _add_legend(figure: Figure, groups: Sequence[Sequence[Curve]]) -> None:
-    styles = {curve.label: _style(curve, curves) for curves in groups for curve in curves}
-    handles = [Line2D([], [], **style, markersize=4) for style in styles.values()]
-    columns = 5 if max(map(len, styles)) < 20 else 3
+def _without_collisions(figure: Figure) -> Figure:
+    """Drops each label that would overlap an earlier one or leave its panel."""
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        kept: list[Bbox] = []
+        for label in list(axes.texts):
+            box = label.get_window_extent().padded(1)
+            if box.count_overlaps(kept) or not axes.bbox.contains(*box.max):
+                label.remove()
+            else:
+                kept.append(box)
+    return figure
+
+
+def _add_legend(figure: Figure, curves: Sequence[Curve]) -> None:
+    styles = {curve.label: _style(curve, curves) for curve in curves}
+    handles = [Line2D([], [], **style, markersize=5) for style in styles.values()]
+    columns = max(int(10 * figure.get_figwidth() / (max(map(len, styles)) + 7)), 1)
     figure.legend(
         handles,
         [f" {plain(label)}" for label in styles],
@@ -90,11 +111,51 @@ def _add_legend(figure: Figure, groups: Sequence[Sequence[Curve]]) -> None:
     )
 
 
+def one_panel(comparison: Comparison, cost: str, error: str) -> Figure:
+    """Small enough for a phone. The grey steps are the least error within each time."""
+    figure = Figure(figsize=(5.2, 4.6), layout="constrained")
+    _draw_with_front(figure.subplots(), comparison, cost, error, comparison.curves)
+    _add_legend(figure, comparison.curves)
+    return _without_collisions(figure)
+
+
+def _draw_with_front(
+    axes: Axes, data: Comparison, cost: str, error: str, among: Sequence[Curve]
+) -> None:
+    draw_panel(axes, data.curves, cost, error, among)
+    times, errors = np.array(
+        sorted((p.mean(cost), p.mean(error)) for c in data.curves for p in c.points)
+    ).T
+    axes.step(
+        times, np.minimum.accumulate(errors), where="post", color="0.85", linewidth=5, zorder=0
+    )
+
+
+def _distinct_curves(comparisons: Sequence[Comparison]) -> list[Curve]:
+    return list({curve.label: curve for each in comparisons for curve in each.curves}.values())
+
+
+def one_for_each(comparisons: Sequence[Comparison], costs: Sequence[str]) -> Figure:
+    """SMSE against each cost on every data set, two sets to a row."""
+    across, among = min(len(comparisons), 2), _distinct_curves(comparisons)
+    down = -(-len(comparisons) // across)
+    figure = Figure(figsize=(3.9 * len(costs) * across, 0.7 + 3.1 * down), layout="constrained")
+    panels = iter(figure.subplots(down, len(costs) * across, squeeze=False).flat)
+    for data, cost in itertools.product(comparisons, costs):
+        _draw_with_front(axes := next(panels), data, cost, "smse", among)
+        axes.set_title(plain(data.title))
+        axes.xaxis.label.set_fontsize(9)
+    for axes in panels:
+        axes.remove()
+    _add_legend(figure, among)
+    return _without_collisions(figure)
+
+
 def four_panels(comparison: Comparison) -> Figure:
     """SMSE and MSLL against learning time and test time."""
     figure = Figure(figsize=(11, 8), layout="constrained")
     for row, error in zip(figure.subplots(2, 2), ERRORS, strict=True):
-        for axes, cost in zip(row, COSTS, strict=True):
+        for axes, cost in zip(row, PAPER_COSTS, strict=True):
             draw_panel(axes, comparison.curves, cost, error)
     first = comparison.records[0]
     mixed = "\nWarning: timings from different hardware" if len(comparison.hardware) > 1 else ""
@@ -103,24 +164,25 @@ def four_panels(comparison: Comparison) -> Figure:
         f"{first['n_test']:,} test rows. "
         f"Dots are runs, lines join means, labels give m.{mixed}"
     )
-    _add_legend(figure, [comparison.curves])
-    return figure
+    _add_legend(figure, comparison.curves)
+    return _without_collisions(figure)
 
 
 def by_data_set(comparisons: Sequence[Comparison], error: str) -> Figure:
     """The layout of the paper's Figures 3 and 4: a row for each data set."""
     figure = Figure(figsize=(11, 0.6 + 3.3 * len(comparisons)), layout="constrained")
+    among = _distinct_curves(comparisons)
     for row, comparison in zip(
         figure.subplots(len(comparisons), 2, squeeze=False), comparisons, strict=True
     ):
         note = comparison.records[0]["data_note"].partition(".")[0]
-        for axes, cost in zip(row, COSTS, strict=True):
-            draw_panel(axes, comparison.curves, cost, error)
+        for axes, cost in zip(row, PAPER_COSTS, strict=True):
+            draw_panel(axes, comparison.curves, cost, error, among)
             axes.set_title(
                 plain(f"{comparison.title}. {note}" if note else comparison.title), fontsize=10
             )
-    _add_legend(figure, [comparison.curves for comparison in comparisons])
-    return figure
+    _add_legend(figure, among)
+    return _without_collisions(figure)
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
@@ -141,7 +203,11 @@ def benchmark_panels(records: Sequence[Record], title: str) -> Figure:
             ]
             sizes, style = (
                 [r["m"] for r in own],
-                {"color": _PALETTE[index + 1], "marker": "o", "markersize": 4},
+                {
+                    "color": _COLOURS.get(method) or _PALETTE[index % len(_PALETTE)],
+                    "marker": "o",
+                    "markersize": 4,
+                },
             )
             times.loglog(sizes, [r["run_s"] for r in own], label=plain(method), **style)
             shares.plot(sizes, [r["share_of_peak"] or np.nan for r in own], **style)

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import io
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,14 +11,17 @@ from tabulate import tabulate
 
 from gpx import files
 from gpx.evaluation import plots
-from gpx.evaluation.curves import COSTS, ERRORS, Comparison, comparisons
+from gpx.evaluation.curves import COSTS, ERRORS, PAPER_COSTS, Comparison, comparisons
 from gpx.evaluation.results import Record
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 1120px; margin: 2em auto; padding: 0 1em }
-img { max-width: 100% }
+img { width: 100%; max-width: 560px }
+.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 420px), 1fr)) }
+h2, p, li { overflow-wrap: anywhere }
+summary { cursor: pointer; padding: .3em 0 }
 table { border-collapse: collapse; display: block; overflow-x: auto; margin-bottom: 1.5em }
-th, td { padding: .2em .8em; border-bottom: 1px solid #ddd; text-align: left }
+th, td { padding: .2em .8em; border-bottom: 1px solid #ddd; text-align: left; white-space: nowrap }
 .caution { background: #fff4d6; padding: .4em .8em }
 """
 
@@ -97,36 +101,75 @@ def _failures(comparison: Comparison) -> list[Table]:
 def _terminal_text(comparison: Comparison) -> str:
     tables = [
         _means(comparison),
-        _winners(comparison, "learning_s", "smse"),
+        _winners(comparison, "total_s", "smse"),
         *_failures(comparison),
     ]
     parts = [f"{table.caption}\n{table.render('simple')}" for table in tables if table.rows]
     return "\n\n".join(["\n".join([comparison.title, *comparison.cautions()]), *parts])
 
 
-def _section(comparison: Comparison, picture: Path) -> str:
-    first, title = comparison.records[0], html.escape(comparison.title)
-    facts = (
-        f"{first['n_train']:,} training and {first['n_test']:,} test rows, on "
-        f"{'; '.join(comparison.hardware)}."
+def _answer(comparison: Comparison, cost: str) -> str:
+    """The front of the curves in words: who is best from each time on."""
+    steps = [
+        f"<li>From {first.mean(cost):.2g} s, <b>{html.escape(curve.label)}</b>: SMSE "
+        f"{_span(*(format(point.mean('smse'), '.3g') for point in (first, last)))}</li>"
+        for curve, first, last in comparison.leads(cost, "smse")
+    ]
+    return f"<p>Best by {COSTS[cost]}:</p><ul>{''.join(steps)}</ul>"
+
+
+def _image(comparison: Comparison, cost: str, error: str) -> str:
+    plots.one_panel(comparison, cost, error).savefig(file := io.BytesIO(), format="png", dpi=140)
+    encoded = base64.b64encode(file.getvalue()).decode()
+    return (
+        f'<img alt="{ERRORS[error]} against {COSTS[cost]}" src="data:image/png;base64,{encoded}">'
     )
-    parts = [f"<h2>{title}</h2>", f"<p>{html.escape(facts)} Lower is better in both errors.</p>"]
-    parts += [f'<p class="caution">{html.escape(caution)}</p>' for caution in comparison.cautions()]
-    tables = _failures(comparison)
+
+
+def _folded(summary: str, content: str) -> str:
+    return f"<details><summary>{html.escape(summary)}</summary>\n{content}</details>"
+
+
+def _section(comparison: Comparison, picture: Path) -> str:
+    first, tables = comparison.records[0], _failures(comparison)
+    parts = [f"<h2>{html.escape(comparison.title)}</h2>"]
     if comparison.curves:
         plots.save(plots.four_panels(comparison), picture)
-        encoded = base64.b64encode(picture.read_bytes()).decode()
+        curve, _, best = comparison.leads("total_s", "smse")[-1]
         parts.append(
-            f'<img alt="Error against time on {title}" src="data:image/png;base64,{encoded}">'
+            f"<p><b>{html.escape(curve.label)}</b> is the most accurate, with SMSE "
+            f"{best.mean('smse'):.3g} in {best.mean('total_s'):.2g} s.</p>"
         )
-        tables += [_winners(comparison, cost, error) for cost in COSTS for error in ERRORS]
+        whole = [cost for cost in COSTS if cost not in PAPER_COSTS]
+        main = (
+            f"<div>{_answer(comparison, c)}{_image(comparison, c, 'smse')}</div>" for c in whole
+        )
+        others = [(c, "msll") for c in whole] + [(c, e) for e in ERRORS for c in PAPER_COSTS]
+        panels = "".join(_image(comparison, *each) for each in others)
+        parts.append(f'<div class="panels">{"".join(main)}</div>')
+        parts.append(
+            _folded("MSLL, learning time and test time", f'<div class="panels">{panels}</div>')
+        )
+        tables += [_winners(comparison, cost, error) for cost in PAPER_COSTS for error in ERRORS]
         tables += [
             *_speedups(comparison, "smse"),
             *_speedups(comparison, "msll"),
             _means(comparison),
         ]
+    failures = [f"{len(comparison.failures)} cells failed; see the tables."] * bool(
+        comparison.failures
+    )
+    parts += [
+        f'<p class="caution">{html.escape(each)}</p>' for each in comparison.cautions() + failures
+    ]
+    facts = (
+        f"{first['n_train']:,} training and {first['n_test']:,} test rows, on "
+        f"{'; '.join(comparison.hardware)}. Lower is better. Dots are runs, labels give m, and the "
+        "grey steps are the front."
+    )
+    rendered = (f"<h3>{html.escape(t.caption)}</h3>\n{t.render('html')}" for t in tables)
     return "\n".join(
-        parts + [f"<h3>{html.escape(t.caption)}</h3>\n{t.render('html')}" for t in tables]
+        [*parts, _folded("Tables", "\n".join(rendered)), f"<p>{html.escape(facts)}</p>"]
     )
 
 

@@ -41,6 +41,11 @@ def environment() -> Record:
     }
 
 
+def timing_conditions(record: Record) -> Record:
+    """Times are comparable only where all of these agree."""
+    return {"device": record["device"], "devices": record.get("devices", 1), **record["versions"]}
+
+
 def _parsed(line: bytes) -> Record | None:
     try:
         record = json.loads(line)
@@ -81,14 +86,15 @@ def _records(content: bytes, path: Path) -> list[Record]:
 def read_all(folders: Iterable[str | os.PathLike[str]]) -> list[Record]:
     """The records of several folders or files. A run that stands in two of them counts once."""
     merged: dict[tuple, Record] = {}
-    same_run = ("cell", "data_fingerprint", "seed", "dtype", "device")
+    same_run = ("cell", "data_fingerprint", "seed", "dtype")
     for folder in map(Path, folders):
         path = folder if folder.is_file() else folder / FILE_NAME
         if not path.is_file():
             raise FileNotFoundError(
                 f"There is no {FILE_NAME} in {folder}. Name a folder that a sweep wrote."
             )
-        merged |= {tuple(record[field] for field in same_run): record for record in read(path)}
+        latest = {tuple(record[field] for field in same_run): record for record in read(path)}
+        merged |= {(*key, *map(str, timing_conditions(r).values())): r for key, r in latest.items()}
     return list(merged.values())
 
 
@@ -99,12 +105,16 @@ def require_writable(path: Path) -> None:
 
 
 def append(path: Path, record: Record) -> None:
-    """Adds the record and waits for the disk, unless another writer has added its cell first."""
+    """Adds the record and waits for the disk, unless another writer has added its cell first.
+
+    A failure does not count as that. Of a cell's records, the last is the one that is read.
+    """
     line = json.dumps(record, allow_nan=False, separators=(",", ":")).encode() + b"\n"
     with filelock.FileLock(path.with_name(".lock")), open(path, "a+b") as file:
         file.seek(0)
         content = file.read()
-        if any(earlier["cell"] == record["cell"] for earlier in _records(content, path)):
+        same = (each for each in _records(content, path) if each["cell"] == record["cell"])
+        if any(each.get("status") != "failed" for each in same):
             return
         last_line = content.rstrip().rpartition(b"\n")[2]
         if last_line and _parsed(last_line) is None:

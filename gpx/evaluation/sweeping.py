@@ -1,9 +1,9 @@
 """gpx.sweep: every method at every size, several times, resumable."""
 
+import contextlib
 import dataclasses
 import os
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,16 +13,18 @@ import tqdm
 
 from gpx import methods as known_methods
 from gpx import metrics
+from gpx import progress as progress_line
 from gpx.core.checks import whole_number
 from gpx.core.types import Params
 from gpx.data import dataset as datasets
 from gpx.data.dataset import Dataset
 from gpx.data.named import load_dataset
-from gpx.evaluation import cells, results
+from gpx.evaluation import cells, isolation, results
 from gpx.evaluation.results import Record
 from gpx.kernels import calls, parsing
 from gpx.methods import Method
-from gpx.models import arrays, encoding, fitting
+from gpx.models import arrays, encoding, remarks
+from gpx.models import options as known
 from gpx.runtime import devices as meshes
 
 PAPER_METHODS = ("sod", "fitc", "hybrid", "local")
@@ -115,6 +117,8 @@ def sweep(
     dtype: Any = "float64",
     devices: Any = None,
     max_cell_seconds: float | None = None,
+    time_limit_s: float | None = None,
+    retry_failed: bool = False,
     drop_overlap: bool = False,
     shard: tuple[int, int] = (0, 1),
     progress: bool = True,
@@ -127,6 +131,9 @@ def sweep(
       m: the sizes to try; by default each method's range in the paper.
       out: a folder. Cells already in its results.jsonl are not run again; new ones are appended.
       max_cell_seconds: once a cell takes longer, compilation aside, larger m are skipped.
+      time_limit_s: cells run in another process, and one that takes longer than this wall time,
+        or crashes, is recorded as failed.
+      retry_failed: run again the cells that `out` holds as failed.
       drop_overlap: drop training rows whose inputs occur in the test set.
       shard: (i, k) runs every k-th cell from the i-th, counting from 0.
       **options: those of `gpx.fit`, for the methods that read them. A list is swept over.
@@ -136,6 +143,13 @@ def sweep(
         raise ValueError(f"Shard {shard[0]}/{shard[1]} does not exist. Shard i/k needs 0 <= i < k.")
     if max_cell_seconds is not None and not max_cell_seconds > 0:
         raise ValueError(f"max_cell_seconds must be positive, but is {max_cell_seconds}.")
+    if time_limit_s is not None and (
+        not time_limit_s > 0 or jax.process_count() > 1 or isinstance(devices, list | tuple)
+    ):
+        raise ValueError(
+            f"time_limit_s is {time_limit_s}. It must be positive, and needs one process, with "
+            'devices given as a count or "all".'
+        )
     if options.get("fixed") and params is None:
         raise ValueError("fixed=True needs the values to keep. Pass them as params.")
     given = [methods] if isinstance(methods, str | Method) else methods
@@ -148,8 +162,7 @@ def sweep(
             tqdm.tqdm.write(text, sys.stderr)
 
     data, columns, names = _checked(data)
-    for remark in fitting.suspected_codes(data.x_train, data.y_train, columns, None):
-        warnings.warn(remark, fitting.RemarkWarning, stacklevel=2)
+    remarks.announce(remarks.suspected_codes(data.x_train, data.y_train, columns, None))
     data, overlap = _overlap_handled(data, drop_overlap, say)
     if options.get("kernel") is not None:
         listed = map(parsing.resolve, cells.listed(options["kernel"]))
@@ -160,7 +173,7 @@ def sweep(
     ]
     if m is not None and any(size > n for size in cells.listed(m)):
         say(f"There are {n:,} training rows, so m = {n} is used for any larger m.")
-    fit_options = {"dtype": fitting.checked_dtype(dtype), "devices": devices}
+    fit_options = {"dtype": known.checked_dtype(dtype), "devices": devices}
     meshes.mesh_of(devices)
     shared = {
         "dataset": data.name,
@@ -180,33 +193,44 @@ def sweep(
         # Every process follows the first one's file and clock, so that all run the same cells.
         earlier = meshes.from_first_process(results.read(path) if writes else None)
         _require_same_sweep(earlier, shared, path)
-        done = {record["cell"]: record for record in earlier}
+        done = {r["cell"]: r for r in earlier if r["status"] == "ok" or not retry_failed}
         if writes:
             results.require_writable(path)
 
     records: list[Record] = []
     too_slow_at: dict[str, float] = {}
-    for cell in tqdm.tqdm(planned, unit="cell", leave=False, disable=None if progress else True):
-        identity = cell.identity(data.name)
-        record = done.get(identity)
-        if record is None:
-            if cell.size > too_slow_at.get(cell.series, cell.size):
-                say(
-                    f"{cell.method.name} m={cell.size:g} run {cell.run} skipped: "
-                    "past max_cell_seconds"
-                )
-                continue
-            record = {
-                "dataset": data.name,
-                **cells.run(cell, data, seed, fit_options),
-                **shared,
-                "cell": identity,
-            }
-            record = meshes.from_first_process(record)
-            if path and writes:
-                results.append(path, record)
-            say(f"[{len(records) + 1}/{len(planned)}] {_one_line(record)}")
-        records.append(record)
-        if max_cell_seconds is not None and cell_seconds(record) > max_cell_seconds:
-            too_slow_at.setdefault(cell.series, cell.size)
+    worker = isolation.Worker(time_limit_s or 0)
+
+    def outcome(cell: cells.Cell) -> Record:
+        if time_limit_s is None:
+            return cells.run(cell, data, seed, fit_options)
+        found = worker.run(cells.run, cell, data, seed, fit_options)
+        return cells.failed(cell, seed, found) if isinstance(found, str) else found
+
+    with contextlib.closing(worker), progress_line.showing("", shown=False):
+        for cell in tqdm.tqdm(
+            planned, unit="cell", leave=False, disable=None if progress else True
+        ):
+            identity = cell.identity(data.name)
+            record = done.get(identity)
+            if record is None:
+                if cell.size > too_slow_at.get(cell.series, cell.size):
+                    say(
+                        f"{cell.method.name} m={cell.size:g} run {cell.run} skipped: "
+                        "past max_cell_seconds"
+                    )
+                    continue
+                record = {
+                    "dataset": data.name,
+                    **outcome(cell),
+                    **shared,
+                    "cell": identity,
+                }
+                record = meshes.from_first_process(record)
+                if path and writes:
+                    results.append(path, record)
+                say(f"[{len(records) + 1}/{len(planned)}] {_one_line(record)}")
+            records.append(record)
+            if max_cell_seconds is not None and cell_seconds(record) > max_cell_seconds:
+                too_slow_at.setdefault(cell.series, cell.size)
     return records

@@ -34,7 +34,7 @@ class Variant(NamedTuple):
         return _log_marginal_likelihood(*self._checked(*arguments))
 
     def train(self, *arguments: Any) -> Posterior:
-        return _train(*self._checked(*arguments))
+        return train(*self._checked(*arguments))
 
 
 class _FirstPass:
@@ -62,7 +62,7 @@ class _FirstPass:
         inner_root, self.inner_trace = tiles.inverse_factor(inner), jnp.trace(inner)
         whitened = dot(inner_root, projected)
         self.inner_inverse = dot(linalg.transposed(inner_root), inner_root)
-        self.coefficients = dot(whitened, inner_root)
+        self.coefficients = dot(whitened.T, inner_root)
         self.value = -0.5 * (total - jnp.sum(whitened**2) + linalg.log_determinant(inner_root))
 
     def _project(
@@ -83,11 +83,11 @@ class _FirstPass:
         x, y = rows
         v, residual, variance = self._project(x)
         precision = real / variance
-        terms = y**2 / variance + jnp.log(variance) + dense.LOG_2PI
+        terms = y.T**2 / variance + jnp.log(variance) + dense.LOG_2PI
         if self.variational:
             terms += residual / variance
         strips = linalg.lower_strips(v * precision, v)
-        return (strips, dot(v, y * precision), jnp.sum(terms, where=real)), ()
+        return (strips, dot(v, (y.T * precision).T), jnp.sum(terms, where=real)), ()
 
     def gradient(self) -> tuple[Params, Array, Array, Array]:
         """The value's gradient in params, x, y and the inducing points."""
@@ -148,7 +148,9 @@ def _log_marginal_likelihood(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _train(variant: Variant, params: Params, x: Array, y: Array, inducing: Array) -> Posterior:
+def train(variant: Variant, params: Params, x: Array, y: Array, inducing: Array) -> Posterior:
+    """For y of shape (n, k), the weights have a row for each target."""
+
     def attempt(*arguments: Any) -> tuple:
         return (_FirstPass(variant, *arguments).predictor(),)
 

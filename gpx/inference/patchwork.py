@@ -69,6 +69,12 @@ class Patchwork:
         """Each batch of patches' factors and jitter, once `store` has been called."""
         return []
 
+    @functools.cached_property
+    def batched_members(self) -> Int[np.ndarray, "batches batch m"]:
+        """The rows behind each item of `stored`."""
+        batches = _in_batches(np.arange(len(self.centres)), self.batch)
+        return self.members(np.asarray(self.centres))[batches]
+
     @property
     def jitter(self) -> float:
         return max((amount for _, amount in self.stored), default=0.0)
@@ -175,7 +181,7 @@ class _Programs:
         return factors, amount
 
     def answers(self, factors: Factors, points: Float[np.ndarray, "batch t D"]) -> np.ndarray:
-        (device,) = factors.weights.devices()
+        (device,) = factors.roots.devices()
         return np.asarray(self.compiled[device][1](self.options, self.params, factors, points))
 
 
@@ -188,12 +194,30 @@ def store(patchwork: Patchwork) -> None:
     if patchwork.stored or not patchwork.can_store:
         return
     progress.note(f"factorising {len(patchwork.centres):,} patches")
-    programs, members = _Programs(patchwork), patchwork.members(np.asarray(patchwork.centres))
-    batches = _in_batches(np.arange(len(members)), patchwork.batch)
-    found = workers.each(lambda batch: programs.factors(members[batch]), batches, spread=True)
-    patchwork.stored[:] = list(found)
-    if len(members) > 1:
+    programs = _Programs(patchwork)
+    patchwork.stored[:] = list(
+        workers.each(programs.factors, patchwork.batched_members, spread=True)
+    )
+    if len(patchwork.centres) > 1:
         _ = patchwork.centre_index
+
+
+def with_targets(patchwork: Patchwork, targets: Float[np.ndarray, "n k"]) -> list[Patchwork]:
+    """The same patches for each of these targets, sharing any stored factors."""
+    copies = [dataclasses.replace(patchwork, y=y) for y in targets.T]
+
+    def solve(job: int) -> tuple[np.ndarray, np.ndarray]:
+        rows, roots = patchwork.batched_members[job], np.asarray(patchwork.stored[job][0].roots)
+        weights = np.moveaxis((roots @ targets[rows]).mT @ roots, 1, 0)
+        sizes = np.sqrt(np.einsum("bij,bij->bj", roots, roots))
+        return weights, np.where(rows >= 0, np.abs(weights) / np.where(rows >= 0, sizes, 1), -1)
+
+    with workers.one_blas_thread():
+        solved = list(workers.each(solve, range(len(patchwork.stored))))
+    for (factors, amount), pair in zip(patchwork.stored, solved, strict=True):
+        for copy, weights, surprise in zip(copies, *pair, strict=True):
+            copy.stored.append((factors._replace(weights=weights, surprise=surprise), amount))
+    return copies
 
 
 def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray) -> np.ndarray:

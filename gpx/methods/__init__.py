@@ -4,6 +4,7 @@ import copyreg
 
 from gpx.methods.automatic.phases import auto, default
 from gpx.methods.clustered import experts, local
+from gpx.methods.estimators import from_estimator
 from gpx.methods.inducing import fitc, hybrid, vfe
 from gpx.methods.learning import maximise
 from gpx.methods.nearest import vecchia
@@ -18,6 +19,7 @@ __all__ = [
     "Method",
     "Settings",
     "fitc",
+    "from_estimator",
     "full",
     "hybrid",
     "local",

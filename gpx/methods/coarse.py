@@ -5,7 +5,7 @@ The average-information matrix, U^T inv(K) U / 2 with a column dK alpha for each
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -89,7 +89,8 @@ class Coarse:
 
         z, y = self.x[rows] * np.exp(-values[self.scales]), self.y[rows]
         z -= np.median(z, 0)
-        signal, noise, extras = *np.exp(2 * values[[0, -1]]), np.exp(values[self.extras])
+        signal, noise = math.exp(2 * values[0]), math.exp(2 * values[-1])
+        extras = np.exp(values[self.extras])
         norms = np.sum(z**2, 1)
         r2 = np.maximum(norms[:, None] + norms - 2 * z @ z.T, 0)
         np.fill_diagonal(r2, 0)
@@ -110,7 +111,7 @@ class Coarse:
         if len(self.scales) == 1:
             by_scale, along = by_scale.sum(), along.sum(1, keepdims=True)
         gradient[self.scales], columns[:, self.scales] = by_scale, along
-        changes = {0: 2 * k}
+        changes: dict[Any, Any] = {0: 2 * k}
         for place, nudged in zip(
             self.extras, extras * (1 + 1e-6 * np.eye(len(extras))), strict=True
         ):

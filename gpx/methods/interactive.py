@@ -5,11 +5,13 @@ evaluation at a time. A sweep runs the records themselves, at exact sizes.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from gpx import exact, fitc, local, vfe
 from gpx.core.types import Kernel, Params, Scalar
+from gpx.inference import low_rank
 from gpx.kernels import augmented
 from gpx.methods import (
     clustered,
@@ -27,6 +29,7 @@ from gpx.runtime import compiler, devices, staging, tuning, workers
 from gpx.selection import picking, rpc
 from gpx.solvers.lbfgs import Limits
 
+STREAMED = ("fitc", "vfe", "hybrid")  # trained on every row, through inducing points
 _MOST_SCREENED = 2**15
 
 
@@ -42,8 +45,8 @@ def _vfe(params: Params, data: tuple, kernel: Kernel) -> Scalar:
     return vfe.log_marginal_likelihood(params, data[0], data[1], data[2], kernel)
 
 
-def _on_clusters(params: Params, data: dict, kernel: Kernel) -> Scalar:
-    return sum(local.log_marginal_likelihood(params, each, kernel) for each in data["batches"])
+def _on_clusters(params: Params, batches: clustered.Batches, kernel: Kernel) -> Scalar:
+    return jnp.sum(jnp.stack([local.log_marginal_likelihood(params, c, kernel) for c in batches]))
 
 
 @compiler.one_matrix(lambda _kernel, _params, chosen: len(chosen.y))
@@ -53,10 +56,10 @@ def _train_subset(kernel: staging.Static, params: Params, chosen: Subset) -> Any
 
 def _train_low_rank(options: staging.Static, params: Params, data: tuple) -> Any:
     variational, kernel = options.value
-    return (vfe if variational else fitc).train(params, data[0], data[1], data[2], kernel)
+    return low_rank.train(low_rank.Variant(kernel, variational), params, *data)
 
 
-def _train_clusters(params: Params, chosen: clustered.Batches, settings: Settings) -> Any:
+def train_clusters(params: Params, chosen: clustered.Batches, settings: Settings) -> Any:
     return clustered.local.train(params, chosen, None, None, settings)
 
 
@@ -88,13 +91,13 @@ def _shuffled(x: Any, y: Any) -> tuple[Float[np.ndarray, "s D"], Float[np.ndarra
     return x[rows], y[rows]
 
 
-class _Padded:
+class Padded:
     """The subset and the rows of one fit, in bucket sizes."""
 
     def __init__(self, method: Method, chosen: Subset, x: Any, y: Any, settings: Settings) -> None:
         chosen, x, y = devices.fetch((chosen, x, y))
         self.name, self.kernel, self.n, self.m = method.name, settings.kernel, len(y), len(chosen.y)
-        streams = self.name in ("fitc", "vfe", "hybrid")
+        streams = self.name in STREAMED
         # Padding inducing points is dear, so it is done only where their number follows n.
         pads_subset = tuning.bucket(self.m) > self.m and (not streams or self.m == self.n)
         pads_rows = streams and tuning.bucket(self.n) > self.n
@@ -102,7 +105,7 @@ class _Padded:
             self.kernel = augmented.with_known_noise(self.kernel, bare_queries=True)
             chosen = Subset(augmented.with_noise_column(chosen.x), chosen.y)
             x = augmented.with_noise_column(x) if streams else x
-        self.subset = Subset(*padding.padded(*chosen)) if pads_subset else chosen
+        self.subset = Subset._make(padding.padded(*chosen)) if pads_subset else chosen
         self.data = (*(padding.padded(x, y) if pads_rows else (x, y)), self.subset.x)
 
     def problem(self) -> stepping.Problem:
@@ -114,7 +117,7 @@ class _Padded:
         return stepping.Problem(_on_subset, self.kernel, self.subset, self.m, offset)
 
     def training(self, params: Params) -> tuple:
-        if self.name in ("fitc", "vfe", "hybrid"):
+        if self.name in STREAMED:
             return (
                 _train_low_rank,
                 staging.Static((self.name == "vfe", self.kernel)),
@@ -145,14 +148,14 @@ def _with_subset(method: Method) -> Method:
 
     @staging.on_host
     def learn(params: Params, chosen: Subset, x: Any, y: Any, settings: Settings) -> Learned:
-        padded, params = _Padded(method, chosen, x, y, settings), devices.fetch(params)
+        padded, params = Padded(method, chosen, x, y, settings), devices.fetch(params)
         rows = (x, y) if method.name in ("fitc", "vfe") else chosen
         training = () if own_training else padded.training(params)
         return _learn(padded.problem(), training, params, rows, settings)
 
     @staging.on_host
     def train(params: Params, chosen: Subset, x: Any, y: Any, settings: Settings) -> Any:
-        return staging.run(*_Padded(method, chosen, x, y, settings).training(params))
+        return staging.run(*Padded(method, chosen, x, y, settings).training(params))
 
     return method._replace(
         select=_select_subset, learn=learn, train=method.train if own_training else train
@@ -161,8 +164,8 @@ def _with_subset(method: Method) -> Method:
 
 @staging.on_host
 def _learn_clusters(params: Params, chosen: Any, x: Any, y: Any, settings: Settings) -> Learned:
-    problem = stepping.Problem(_on_clusters, settings.kernel, {"batches": chosen}, len(y))
-    training = _train_clusters, params, chosen, _shapeless(settings)
+    problem = stepping.Problem(_on_clusters, settings.kernel, chosen, len(y))
+    training = train_clusters, params, chosen, _shapeless(settings)
     return _learn(problem, training, devices.fetch(params), (x, y), settings)
 
 
@@ -172,7 +175,7 @@ def _shapeless(settings: Settings) -> Settings:
 
 @staging.on_host
 def _train_in_clusters(params: Params, chosen: Any, x: Any, y: Any, settings: Settings) -> Any:
-    return staging.run(_train_clusters, params, chosen, _shapeless(settings))
+    return staging.run(train_clusters, params, chosen, _shapeless(settings))
 
 
 @staging.on_host
@@ -181,7 +184,9 @@ def _select_clusters(key: Array, params: Params, x: Any, y: Any, settings: Setti
         return clustered.local.select(key, params, x, y, settings)
     x, y = devices.fetch((x, y))
     rows, mask, tree = rpc.split_padded(key, augmented.inputs(settings.kernel, x), settings.m)
-    return (local.Clusters(*jax.device_put((x[rows], np.where(mask, y[rows], 0), mask)), tree),)
+    return (
+        local.Clusters._make(jax.device_put((x[rows], np.where(mask, y[rows], 0), mask, tree))),
+    )
 
 
 def _from_a_better_start(method: Method) -> Method:

@@ -14,13 +14,13 @@ from gpx.runtime import tuning
 
 
 def padded(
-    x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]
+    x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"], size: int | None = None
 ) -> tuple[Float[np.ndarray, "bucket D"], Float[np.ndarray, " bucket"]]:
     """For inputs that end with a column of known noise."""
-    extra = tuning.bucket(len(y)) - len(y)
+    extra = (size or tuning.bucket(len(y))) - len(y)
     x = np.pad(x, ((0, extra), (0, 0)), mode="edge")
     x[len(y) :, -1] = PADDING_VARIANCE
-    return x, np.pad(y, (0, extra))
+    return x, np.concatenate([y, np.zeros((extra, *y.shape[1:]), y.dtype)])
 
 
 def log_likelihood(rows: int) -> float:

@@ -21,7 +21,7 @@ from gpx.inference import conditionals
 from gpx.inference.conditionals import NeighbourPosterior
 from gpx.inference.posterior import Posterior
 from gpx.kernels import augmented, calls
-from gpx.methods import nearest, subset
+from gpx.methods import subset
 from gpx.methods.record import Settings, powers_of_two
 from gpx.runtime import devices, staging
 from gpx.solvers import iterative, products
@@ -83,14 +83,14 @@ def _train(
     return IterativePosterior(
         weights,
         staging.run(subset.sod.train, params, chosen, x, y, settings),
-        nearest.train(
-            params, None, x, y, dataclasses.replace(settings, m=min(_NEIGHBOURS, len(x)))
+        NeighbourPosterior(
+            *devices.fetch((params, x, y)), min(_NEIGHBOURS, len(x)), settings.kernel
         ),
         () if info.converged else (warning,),
     )
 
 
-def _mean_and_bound(on_subset: Posterior, x: Array, weights: Array, x_test: Array) -> Prediction:
+def mean_and_bound(on_subset: Posterior, x: Array, weights: Array, x_test: Array) -> Prediction:
     mean = products.cross_product(on_subset.kernel, on_subset.params, x_test, x, weights)
     return exact.predict(on_subset, x_test)._replace(mean=mean)
 
@@ -98,7 +98,7 @@ def _mean_and_bound(on_subset: Posterior, x: Array, weights: Array, x_test: Arra
 @staging.on_host
 def _test(posterior: IterativePosterior, x_test: Any) -> Prediction:
     arguments = posterior.subset, posterior.neighbours.x, posterior.weights, x_test
-    prediction = devices.fetch(staging.run(_mean_and_bound, *arguments))
+    prediction = devices.fetch(staging.run(mean_and_bound, *arguments))
     nearby = conditionals.predict(posterior.neighbours, x_test)
     return prediction._replace(variance=np.minimum(prediction.variance, nearby.variance))
 

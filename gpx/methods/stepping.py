@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
     stop: int
 
 
-@compiler.one_matrix(lambda _options, _params, data: len(data[0]) * (len(data) == 2))
+@compiler.one_matrix(lambda _options, _params, data: len(getattr(data, "y", ())))
 def _value_and_gradient(options: staging.Static, params: Params, data: Any) -> Array:
     likelihood, kernel = options.value
     value, (vector, signal, noise) = jax.value_and_grad(likelihood)(params, data, kernel)
@@ -59,7 +59,7 @@ def _optimiser_arguments(
         a.astype(space.dtype) for a in (values, space.lower, space.upper, root, inverse)
     )
     whole = Limits(np.int32(limits[0]), np.int32(limits[1]), space.dtype.type(limits[2]))
-    return lbfgs.first_state(values), values[0], values, lbfgs.Setting(*arrays, whole)  # type: ignore[call-arg]
+    return lbfgs.first_state(values), values[0], values, lbfgs.Setting._make([*arrays, whole])
 
 
 def plain_root(space: Space) -> Float[np.ndarray, "slots *slots"]:

@@ -65,7 +65,7 @@ def targets(y: Any, rows: int, name: str = "y") -> Float[np.ndarray, " n"]:
     if array.ndim != 1:
         raise ValueError(
             f"{name} must be one target column, but has shape {array.shape}. "
-            "Fit one model for each column."
+            "gpx.fit takes several as the columns of a table; a sweep takes one."
         )
     if len(array) != rows:
         raise ValueError(
@@ -73,6 +73,15 @@ def targets(y: Any, rows: int, name: str = "y") -> Float[np.ndarray, " n"]:
         )
     require_finite(name, array)
     return array
+
+
+def target_table(y: Any, rows: int) -> Float[np.ndarray, "k n"]:
+    """One target or several."""
+    array = _numbers("y", y)
+    if array.ndim != 2 or array.shape[1] < 2 or len(array) != rows:
+        return targets(array[:, 0] if array.ndim == 2 and array.shape[1] else array, rows)[None]
+    require_finite("y", array, frames.names_of(y))
+    return np.ascontiguousarray(array.T)
 
 
 def known_stds(y_std: Any, rows: int, name: str = "y_std") -> Float[np.ndarray, " n"] | None:

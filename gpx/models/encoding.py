@@ -11,6 +11,7 @@ import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -200,8 +201,20 @@ def _matched(frame: Frame, columns: Columns, name: str) -> list[np.ndarray]:
     return [frame.columns[frame.labels.index(label)] for label in trained.labels]
 
 
+def _is_traced(x: Any) -> bool:
+    return any(
+        isinstance(leaf, jax.core.Tracer)
+        for leaf in jax.tree.leaves(x[:1] if isinstance(x, list) else x)
+    )
+
+
 def apply(columns: Columns, x: Any, name: str = "x_test") -> Float[np.ndarray, "t D"]:
     """Other inputs, in the layout that training had."""
+    if _is_traced(x):
+        raise ValueError(
+            "This function works on NumPy arrays, so JAX cannot transform it. For jit, grad and "
+            "vmap, use the pure function that gpx.predictor(model) returns."
+        )
     if (frame := frames.of(x)) is None:
         array = arrays.inputs(x, name)
         if array.shape == (0, 1):  # an empty list has no width to check

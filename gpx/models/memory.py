@@ -19,7 +19,7 @@ def _room(mesh: Mesh) -> tuple[int, int]:
     """The bytes in the smallest memory that the job uses, and how many memories share its rows."""
     own = [device for device in jax.local_devices() if device in mesh.local_devices]
     limits = [
-        (device.memory_stats() or {}).get("bytes_limit") for device in own or jax.local_devices()
+        (device.memory_stats() or {}).get("bytes_limit", 0) for device in own or jax.local_devices()
     ]
     if all(limits):
         return min(limits), mesh.size
@@ -43,3 +43,11 @@ def require_room(method: Method, settings: Settings, n: int, dtype: str, mesh: M
         f"{' on each device' * (memories > 1)}, but {available / 1e9:.1f} GB is "
         f"available. Method hybrid with m = {smaller.m} would fit."
     )
+
+
+def require_bytes(needed: float, what: str, cure: str) -> None:
+    if needed > 1e8 and needed > (available := machine.available_bytes()):
+        raise TooLargeError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:.1f} "
+            f"GB is available. {cure}"
+        )

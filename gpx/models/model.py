@@ -4,6 +4,8 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import Float, UInt32
 
 from gpx import machine
 from gpx.core.types import Params
@@ -13,6 +15,7 @@ from gpx.models import encoding, summary
 from gpx.models.encoding import Columns
 from gpx.models.scaling import Scaling
 from gpx.runtime import devices
+from gpx.selection import sites
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +40,12 @@ class Model:
     _devices: Any = None  # the mesh, perhaps of one device, that the posterior is on
     _file_columns: tuple[int, tuple[int, ...]] | None = None  # a training file's width and inputs
     _columns: Columns = ()
+    _seen: UInt32[np.ndarray, " n"] | None = None  # hashes of the training rows
+    _targets: tuple["Model", ...] = ()  # one for each, if there are several
+
+    @property
+    def target_names(self) -> tuple[str | None, ...]:
+        return tuple(part.target_name for part in self._targets or [self])
 
     def __reduce__(self) -> tuple:
         from gpx.models import storage  # it builds on this module
@@ -46,6 +55,23 @@ class Model:
     def __repr__(self) -> str:
         return summary.text(self)
 
+    def _repr_html_(self) -> str:
+        return summary.html(self)
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must come from gpx.fit or gpx.load, but is a {type(model).__name__}."
+        )
+    return model
+
+
+def row_hashes(x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]) -> UInt32[np.ndarray, " n"]:
+    """In single precision, so that a row is still known after a trip through a text file."""
+    with np.errstate(over="ignore"):
+        return sites.hashes(np.c_[x, y].astype(np.float32)).astype(np.uint32)
+
 
 def restored(fields: dict[str, Any]) -> Model:
     """A model from fields in host memory, with its posterior back on the device.
@@ -54,7 +80,9 @@ def restored(fields: dict[str, Any]) -> Model:
     """
     model = dataclasses.replace(Model(**fields), method=resolve(fields["method"]))
     columns = model._columns or encoding.plain(len(model._scaling.x_mean), model.feature_names)
-    model = dataclasses.replace(model, _columns=columns)
+    model = dataclasses.replace(
+        model, _columns=columns, _targets=tuple(restored(vars(part)) for part in model._targets)
+    )
     # An error while unpickling would hang a pool of forked workers, so there it comes on use.
     if machine.is_forked():
         return model

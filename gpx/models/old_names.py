@@ -9,30 +9,19 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# A module that is gone -> the modules that now hold its names.
+# A module that is gone -> the module that now holds its names.
 _MOVED = {
-    "gpx.core.kernels": ("gpx.kernels.stationary",),
-    "gpx.inference.exact": ("gpx.exact",),
-    "gpx.inference.fitc": ("gpx.fitc",),
-    "gpx.inference.local": ("gpx.local",),
-    "gpx.inference.vecchia": ("gpx.inference.conditionals",),
-    "gpx.inference.vfe": ("gpx.vfe",),
-    "gpx.methods.automatic": ("gpx.methods.automatic.phases",),
-    "gpx.methods.iterative": ("gpx.methods.preconditioned",),
-    "gpx.methods.neighbour": ("gpx.methods.nearest",),
-    "gpx.methods.trials": ("gpx.methods.automatic.choice",),
-    "gpx.selection.subsets": ("gpx.selection.picking",),
+    "gpx.core.kernels": "gpx.kernels.stationary",
+    "gpx.inference.exact": "gpx.exact",
+    "gpx.inference.fitc": "gpx.fitc",
+    "gpx.inference.local": "gpx.local",
+    "gpx.inference.vecchia": "gpx.inference.conditionals",
+    "gpx.inference.vfe": "gpx.vfe",
+    "gpx.methods.iterative": "gpx.methods.preconditioned",
+    "gpx.methods.neighbour": "gpx.methods.nearest",
+    "gpx.methods.trials": "gpx.methods.automatic.choice",
+    "gpx.selection.subsets": "gpx.selection.picking",
 }
-
-
-def _forward(module: ModuleType) -> None:
-    def find(name: str) -> Any:
-        for home in map(importlib.import_module, _MOVED[module.__name__]):
-            if hasattr(home, name) and not name.startswith("__"):
-                return getattr(home, name)
-        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-
-    module.__getattr__ = find  # type: ignore[method-assign]
 
 
 class _Importer:
@@ -43,10 +32,9 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        _forward(module)
+        home = vars(importlib.import_module(_MOVED[module.__name__]))
+        vars(module).update({name: home[name] for name in home if not name.startswith("__")})
 
 
 def install() -> None:
     sys.meta_path.append(_Importer())  # last, so it is asked only for modules that do not exist
-    for name in _MOVED.keys() & sys.modules.keys():
-        _forward(sys.modules[name])

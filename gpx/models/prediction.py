@@ -10,7 +10,7 @@ from gpx import machine, progress
 from gpx.core.types import Prediction
 from gpx.inference.patchwork import Patchwork
 from gpx.models import encoding
-from gpx.models.model import Model
+from gpx.models.model import Model, require_model
 from gpx.runtime import devices, staging
 
 CHUNK_ROWS, _FEWEST_ROWS = 2**14, 16
@@ -52,13 +52,17 @@ def predict(model: Model, x_test: Any) -> Prediction:
     """The mean, latent variance and noise variance at each row, as float64 NumPy arrays.
 
     A data frame's columns are matched by label if the model was fitted on labelled columns.
+    With k targets, each field has a last axis of k.
     """
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"model must come from gpx.fit or gpx.load, but is a {type(model).__name__}."
-        )
     machine.refuse_if_forked()
-    x = encoding.apply(model._columns, x_test)
+    return at_encoded(model, encoding.apply(require_model(model)._columns, x_test))
+
+
+def at_encoded(model: Model, x: Float[np.ndarray, "t D"]) -> Prediction:
+    if model._targets:
+        each = zip(*(at_encoded(part, x) for part in model._targets), strict=True)
+        fields: Any = (np.stack(np.broadcast_arrays(*field), -1) for field in each)
+        return Prediction(*fields)
     if not len(x):
         at_centre = _predict_chunk(model, model._scaling.x_mean[None])
         return Prediction(*(part[:0] if part.ndim else part for part in at_centre))

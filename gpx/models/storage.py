@@ -23,6 +23,7 @@ from gpx.methods import Method, Settings
 from gpx.methods.automatic.choice import Choice, Trial
 from gpx.methods.automatic.error_bars import ErrorBars
 from gpx.methods.calibration import Calibration
+from gpx.methods.estimators import Foreign
 from gpx.methods.preconditioned import IterativePosterior
 from gpx.methods.subset import Subset
 from gpx.models import encoding, migrations
@@ -81,7 +82,9 @@ class _Writer:
             return node
         plain = isinstance(node, np.ndarray | np.generic | jax.Array) and node.dtype != object
         if plain or (hasattr(node, "__array__") and self.objects is None):
-            self.arrays[name := f"array_{len(self.arrays)}"] = np.asarray(node)
+            array = np.asarray(node)  # targets that share factors store them once
+            held = (name for name, other in self.arrays.items() if other is array)
+            self.arrays[name := next(held, f"array_{len(self.arrays)}")] = array
             return {"array": name}
         if isinstance(node, Method) and (methods.is_built_in(node) or self.objects is None):
             return {"method": node.name, "built_in": methods.is_built_in(node)}
@@ -100,6 +103,8 @@ class _Writer:
             return {"object": len(self.objects) - 1}
         if node is self.kernel or (callable(node) and node == self.kernel):
             return {"kernel": calls.name_of(node)}
+        if isinstance(node, Foreign):
+            raise ValueError("A model file holds no code, and so no estimator. Pickle the model.")
         raise ValueError(
             f"A posterior that holds a {type(node).__name__} cannot be saved. Build it from "
             "arrays, tuples, lists, dicts and gpx's own posteriors."
@@ -138,10 +143,14 @@ def _decode(node: Any, arrays: Any, given: dict[str, Any]) -> Any:
     return node
 
 
+def _gathered(model: Model) -> Model:
+    posterior, parts = devices.fetch(model._posterior), tuple(map(_gathered, model._targets))
+    return dataclasses.replace(model, _posterior=posterior, _devices=None, _targets=parts)
+
+
 def _contents(model: Model, objects: list[Any] | None = None) -> dict[str, Any]:
     writer = _Writer(model.settings.kernel, objects)
-    gathered = dataclasses.replace(model, _posterior=devices.fetch(model._posterior), _devices=None)
-    description = json.dumps(writer.encode(gathered))
+    description = json.dumps(writer.encode(_gathered(model)))
     return {"format_version": FORMAT_VERSION, "description": description, **writer.arrays}
 
 
@@ -158,7 +167,7 @@ def _read(file: IO[bytes], source: Any, **given: Any) -> Model:
                     names, scaling, columns = (_decode(node, arrays, given) for node in layout)
                     groups = encoding.groups(columns or encoding.plain(len(scaling.x_mean), names))
                     given["kernel"] = calls.bound(given["kernel"], names, groups)
-                return restored(vars(_decode(tree, arrays, given)))
+                return restored(vars(_decode(tree, dict(arrays), given)))
     except _NeedsCode:
         raise
     except (

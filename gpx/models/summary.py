@@ -1,6 +1,8 @@
 """The text that a model prints as."""
 
+import dataclasses
 import math
+from html import escape
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,6 +13,7 @@ from gpx.kernels import calls
 from gpx.kernels.expression import Expression, unpacked
 from gpx.methods.automatic.choice import Choice
 from gpx.methods.calibration import Calibration
+from gpx.methods.estimators import Foreign
 from gpx.models import encoding
 
 if TYPE_CHECKING:
@@ -76,6 +79,8 @@ def _expressions_rows(kernel: Expression, params: Params, names: list[str]) -> l
 
 def hyperparameters(model: "Model") -> list[Row]:
     """Labels and values, in the user's units."""
+    if isinstance(model._posterior, Foreign):
+        return []
     kernel, params, names = model.settings.kernel, typical(model.params), column_labels(model)
     if isinstance(kernel, Expression):
         rows = _expressions_rows(kernel, params, names)
@@ -102,15 +107,18 @@ def heading(model: "Model") -> str:
     )
 
 
-def text(model: "Model") -> str:
-    lines, rows = [heading(model)], hyperparameters(model)
-    if np.ndim(model.params.log_noise_std):
-        lines.append(f"medians over {len(model.params.log_noise_std)} clusters:")
-    longest = max(len(label) for label, _ in rows)
-    lines += [f"  {label:<{longest}}  {value}".rstrip() for label, value in rows]
-    lines.append(
+def _each(model: "Model") -> list["Model"]:
+    return [
+        dataclasses.replace(part, _file_columns=model._file_columns) for part in model._targets
+    ] or [model]
+
+
+def _notes(model: "Model") -> list[str]:
+    lines = [
         f"learning: {model.stop_reason.replace('_', ' ')} after {model.evaluations} evaluations"
-    )
+    ]
+    if np.ndim(model.params.log_noise_std):
+        lines.insert(0, f"those are medians over {len(model.params.log_noise_std)} clusters")
     if model._calibration != Calibration():
         factors = "calibrated: latent variance x {:.3g}, noise variance x {:.3g}"
         lines.append(factors.format(*model._calibration))
@@ -118,4 +126,36 @@ def text(model: "Model") -> str:
     lines.append(f"seconds: {', '.join(times)}")
     if isinstance(model._posterior, Choice):
         lines.append(model._posterior.explain(column_labels(model)))
-    return "\n".join([*lines, *(f"warning: {warning}" for warning in model.warnings)])
+    return lines
+
+
+def _text(model: "Model") -> str:
+    rows = hyperparameters(model)
+    longest = max((len(label) for label, _ in rows), default=0)
+    lines = [heading(model), *(f"  {label:<{longest}}  {value}".rstrip() for label, value in rows)]
+    return "\n".join([*lines, *_notes(model), *(f"warning: {each}" for each in model.warnings)])
+
+
+def text(model: "Model") -> str:
+    return "\n\n".join(map(_text, _each(model)))
+
+
+def _escaped(text: str) -> str:
+    return escape(text).replace("$", "<span>$</span>")  # a notebook would take a pair for maths
+
+
+def _html(model: "Model") -> str:
+    cell = '<td style="text-align: left; white-space: pre; padding: 0 1em">{}</td>'.format
+    rows = "".join(
+        f"<tr>{cell(_escaped(label))}{cell(value)}</tr>" for label, value in hyperparameters(model)
+    )
+    warnings = "".join(f"<p><b>Warning:</b> {_escaped(each)}</p>" for each in model.warnings)
+    notes = _escaped("\n".join(_notes(model)))
+    return (
+        f"<div><p><b>{_escaped(heading(model))}</b></p>{warnings}<table>{rows}</table>"
+        f"<details><summary>How it was fitted</summary><pre>{notes}</pre></details></div>"
+    )
+
+
+def html(model: "Model") -> str:
+    return "".join(map(_html, _each(model)))

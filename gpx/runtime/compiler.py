@@ -53,7 +53,7 @@ def _optimisation_level() -> int:
 
 
 def _are_kept_on_disk() -> bool:
-    return cache.is_on() or bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+    return cache.is_wanted() or bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
 
 
 def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import io
 import pickle
+import time
 import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,9 +23,14 @@ from gpx.runtime import compiler, devices, tuning
 _TRUSTED = ("gpx", "jax", "jaxlib", "numpy", "optax", "builtins", "functools")
 
 
+class Program(NamedTuple):
+    executable: jax.stages.Compiled
+    seconds: float  # that tracing and compiling took, even if that was in another process
+
+
 class Pending(NamedTuple):
     shapes: Any  # of the result
-    finish: Callable[[], jax.stages.Compiled]  # the slow part, for any thread
+    finish: Callable[[], Program]  # the slow part, for any thread
 
 
 class _OwnCodeOnly(pickle.Pickler):
@@ -58,25 +64,24 @@ def _prepare_lapack() -> None:
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
-def _loaded(name: str, targets: list[Any], trees: tuple = ()) -> jax.stages.Compiled | None:
+def _loaded(name: str, targets: list[Any], trees: tuple = ()) -> Program | None:
     if (content := cache.read(name)) is None:
         return None
     _prepare_lapack()
     with contextlib.suppress(Exception):  # whatever is wrong with it, compiling is the cure
-        program, *stored = pickle.loads(content)
+        seconds, program, *stored = pickle.loads(content)
         in_tree, out_tree = trees or stored
-        return serialize_executable.deserialize_and_load(
-            program, in_tree, out_tree, targets[0].client, targets
-        )
+        load = serialize_executable.deserialize_and_load
+        return Program(load(program, in_tree, out_tree, targets[0].client, targets), seconds)
     return None
 
 
-def _store(name: str, program: jax.stages.Compiled, with_trees: bool) -> None:
+def _store(name: str, program: Program, with_trees: bool) -> None:
     # An executable that came from JAX's own persistent cache cannot be serialised again.
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         with contextlib.suppress(Exception):  # a host callback, say, has no serial form
-            parts = serialize_executable.serialize(program)
-            cache.write(name, pickle.dumps(parts if with_trees else parts[:1]))
+            parts = serialize_executable.serialize(program.executable)
+            cache.write(name, pickle.dumps((program.seconds, *parts[: None if with_trees else 1])))
 
 
 def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
@@ -87,8 +92,9 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
     call = _own_pickle((function, structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
     name = cache.name_for(_circumstances(targets, options) + call) if kept and call else ""
     if name and (found := _loaded(name, targets)):
-        return Pending(found.out_info, lambda: found)
+        return Pending(found.executable.out_info, lambda: found)
 
+    began = time.perf_counter()
     with compiler.without_collection():
         # JAX keeps what it makes for as long as the function lives, so give it a fresh one.
         lowered = jax.jit(devices.on_shares(functools.partial(function))).lower(*arguments)
@@ -97,8 +103,11 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
         if found := _loaded(name, targets, (lowered.in_tree, lowered.out_tree)):
             return Pending(lowered.out_info, lambda: found)
 
-    def finish() -> jax.stages.Compiled:
-        program = lowered.compile(options)
+    tracing = time.perf_counter() - began
+
+    def finish() -> Program:
+        began = time.perf_counter()
+        program = Program(lowered.compile(options), tracing + time.perf_counter() - began)
         if name:
             _store(name, program, with_trees=bool(call))
         return program

@@ -5,6 +5,7 @@ import dataclasses
 import gc
 import threading
 import time
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,7 +17,8 @@ import numpy as np
 from gpx.runtime import compiler, devices, programs
 
 T = TypeVar("T")
-_MOST_PROGRAMS = 48
+_MOST_PROGRAMS = 64
+_WORTH_REPEATING_S = 0.5
 
 
 @jax.tree_util.register_static
@@ -30,11 +32,13 @@ class Static:
 class _ThreadState(threading.local):
     def __init__(self) -> None:
         self.compile_seconds = 0.0
+        self.rehearses = False
         self.watched: list[Any] | None = None
 
 
 _state = _ThreadState()
 _programs: OrderedDict[Any, Any] = OrderedDict()  # the most recently used last
+_rehearsed: weakref.WeakSet[Any] = weakref.WeakSet()
 _programs_lock = threading.Lock()
 _stopped_clocks: set[int] = set()  # by thread
 
@@ -70,12 +74,27 @@ def _compiling(arguments: tuple) -> Iterator[None]:
 
 @contextlib.contextmanager
 def watching() -> Iterator[list[Any]]:
-    """Collects the executables that are run, to ask what they hold and do."""
+    """Collects the programs that are run, to ask what they hold and do."""
     _state.watched = []
     try:
         yield _state.watched
     finally:
         _state.watched = None
+
+
+def cold_seconds(watched: list[programs.Program]) -> float:
+    """What it took to compile these, one after another, wherever and whenever that was."""
+    return sum({id(program.executable): program.seconds for program in watched}.values())
+
+
+@contextlib.contextmanager
+def rehearsing() -> Iterator[None]:
+    """A program's first run costs some milliseconds more. If short, it counts as compiling."""
+    _state.rehearses = True
+    try:
+        yield
+    finally:
+        _state.rehearses = False
 
 
 def forget_programs() -> None:
@@ -120,7 +139,7 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
             return None
         key = _identity(function, arguments)
         if program := _held(key):
-            return program.out_info
+            return program.executable.out_info
         if not pending:
             until_the_end.enter_context(_compiling(arguments))
         if key not in pending:
@@ -146,7 +165,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
             _hold(key, program := future.result())
     if _state.watched is not None:
         _state.watched.append(program)
-    return program
+    return program.executable
 
 
 def run(function: Callable[..., T], *arguments: Any) -> T:
@@ -154,6 +173,13 @@ def run(function: Callable[..., T], *arguments: Any) -> T:
     if not getattr(function, "on_host", False):
         arguments = devices.spread(arguments)
         function = compiled(function, *arguments)
+        if _state.rehearses and function not in _rehearsed and jax.process_count() == 1:
+            _rehearsed.add(function)
+            began = time.perf_counter()
+            result = jax.block_until_ready(function(*arguments))
+            if (seconds := time.perf_counter() - began) > _WORTH_REPEATING_S:
+                return result
+            _state.compile_seconds += seconds
     return jax.block_until_ready(function(*arguments))
 
 

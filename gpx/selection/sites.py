@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt64
 
 
 class Sites(NamedTuple):
@@ -27,12 +27,19 @@ class Sites(NamedTuple):
         return x
 
 
+def hashes(x: Float[np.ndarray, "n D"]) -> UInt64[np.ndarray, " n"]:
+    """Model files keep these, so they must not change."""
+    total = np.zeros(len(x), np.uint64)
+    for bits in (np.asarray(x, np.float64) + 0.0).view(np.uint64).T:  # -0.0 is 0.0
+        total = (total ^ bits) * np.uint64(0x9E3779B97F4A7C15)
+        total ^= total >> np.uint64(32)
+    return total
+
+
 def labels(x: Float[np.ndarray, "n D"]) -> tuple[Int[np.ndarray, " s"], Int[np.ndarray, " n"]]:
     """The first row of each site, in the rows' order, and the site of each row."""
     # Sorting one hash of each row is many times faster than sorting whole rows.
-    bits = np.ascontiguousarray(x + 0.0, np.float64).view(np.uint64)
-    odd = np.random.default_rng(0).integers(2**63, size=x.shape[1], dtype=np.uint64) | np.uint64(1)
-    order = np.argsort((bits ^ (bits >> np.uint64(32))) @ odd, kind="stable")
+    order = np.argsort(hashes(x), kind="stable")
     begins = np.r_[True, (x[order[1:]] != x[order[:-1]]).any(1)]
     first = np.empty(len(x), int)
     first[order] = order[begins][np.cumsum(begins) - 1]

@@ -4,6 +4,7 @@ import pytest
 import scipy.stats
 from scipy.stats import norm
 
+import gpx
 from gpx.metrics import msll, smse
 
 Y_TEST, MEAN, Y_TRAIN = np.random.default_rng(0).normal([[1], [1], [0]], size=(3, 40))

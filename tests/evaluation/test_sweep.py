@@ -1,9 +1,13 @@
 import dataclasses
 import json
+import os
+import time
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import BayesianRidge
 
 import gpx
 from gpx.evaluation import curves, report, results
@@ -21,7 +25,8 @@ def sweep(data=DATA, methods="sod", m=(8, 16), **options):
     return gpx.sweep(data, methods, m, **{"runs": 2, "progress": False} | options)
 
 
-def test_nothing_compiles_on_the_clock_and_a_shape_compiles_once():
+def test_nothing_compiles_on_the_clock_and_a_shape_compiles_once(monkeypatch):
+    monkeypatch.setenv("GPX_CACHE_MB", "0")
     events = []
 
     def listen(event, _duration, **_):
@@ -40,6 +45,7 @@ def test_nothing_compiles_on_the_clock_and_a_shape_compiles_once():
     assert len(events) == first > 0
     assert all(events)
     assert records[0]["compile_s"] > 0
+    assert all(record["cold_compile_s"] > 0 for record in records)
     assert {record["compile_s"] for record in records if record["run"] == 1} == {0}
 
 
@@ -135,3 +141,56 @@ def test_damaged_and_newer_results_get_clear_errors(tmp_path):
         (tmp_path / "results.jsonl").write_text(content)
         with pytest.raises(ValueError, match=message):
             sweep(out=tmp_path)
+
+
+def test_an_estimator_is_swept_on_standardised_data_and_scored_in_the_users_units():
+    ridge = gpx.methods.from_estimator("ridge", lambda m: BayesianRidge(max_iter=m))
+    (record,) = sweep(methods=ridge, m=50, runs=1)
+    x, x_test = (
+        (a - DATA.x_train.mean(0)) / DATA.x_train.std(0) for a in (DATA.x_train, DATA.x_test)
+    )
+    centre, spread = DATA.y_train.mean(), DATA.y_train.std()
+    mean, std = (
+        BayesianRidge(max_iter=50).fit(x, (DATA.y_train - centre) / spread).predict(x_test, True)
+    )
+    assert record["crps"] == pytest.approx(
+        gpx.metrics.crps(DATA.y_test, centre + spread * mean, (spread * std) ** 2)
+    )
+    assert record["log_lengthscale"] is None
+
+
+def test_slow_and_crashing_cells_are_recorded_and_can_be_retried(tmp_path):
+    cured = tmp_path / "cured"
+
+    def unreliable(m):
+        if m < 3 and not cured.exists():
+            time.sleep(600) if m == 1 else os._exit(3)
+        return BayesianRidge()
+
+    options = {
+        "methods": gpx.methods.from_estimator("rival", unreliable),
+        "m": (1, 2, 3),
+        "runs": 1,
+        "out": tmp_path,
+    }
+    slow, crashed, sound = sweep(time_limit_s=10, **options)
+    assert (
+        "time limit of 10 s" in slow["error"]
+        and "died" in crashed["error"]
+        and sound["status"] == "ok"
+    )
+    cured.touch()
+    assert sweep(**options) == [slow, crashed, sound]
+    assert sweep(retry_failed=True, **options)[2] == sound
+    assert [record["status"] for record in results.read_all([tmp_path])] == ["ok"] * 3
+
+
+def test_a_short_first_run_is_taken_off_the_clock(monkeypatch):
+    ones, ticks = np.ones(91, np.float32), iter(np.arange(0, 100, 0.01))
+    staging.compiled(jax.lax.neg, ones)
+    monkeypatch.setattr(staging.time, "perf_counter", lambda: next(ticks))
+    before = staging.compile_seconds()
+    with staging.rehearsing():
+        staging.run(jax.lax.neg, ones)
+        staging.run(jax.lax.neg, ones)
+    assert staging.compile_seconds() - before == pytest.approx(0.01)

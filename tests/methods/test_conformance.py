@@ -139,10 +139,107 @@ def test_float32_is_sound_on_nearly_noise_free_data(method):
 
 @pytest.mark.parametrize("method", list(gpx.methods.BY_NAME))
 def test_fresh_data_of_one_shape_neither_recompiles_nor_leaks(method):
-    clean(method)
+    fit(method)
     gc.collect()
     compiled, alive = staging.compile_seconds(), len(jax.live_arrays())
     for seed in range(30 if method == "hybrid" else 2):
         fit(method, *dense.problem(N, 2, seed)[1:3], seed=seed)
     gc.collect()
     assert (staging.compile_seconds(), len(jax.live_arrays())) == (compiled, alive)
+
+
+def dense_covariance(model, x, x_test):
+    with jax.enable_x64():
+        k, cross, prior = (
+            np.asarray(dense.se(model.params, *p)) for p in ((x, x), (x, x_test), (x_test, x_test))
+        )
+    return prior - cross.T @ np.linalg.solve(
+        k + np.exp(2 * model.params.log_noise_std) * np.eye(len(x)), cross
+    )
+
+
+@functools.cache
+def in_its_limit(method):
+    """Saved and loaded, on rows that leave room for more in one cluster or neighbourhood."""
+    return pickle.loads(pickle.dumps(fit(method, X[:17], Y[:17], kernel="se_ard")))
+
+
+@every_method
+def test_covariance_and_draws_have_the_dense_moments_in_the_limit(method):
+    model = in_its_limit(method)
+    mean, expected = gpx.predict(model, X_TEST).mean, dense_covariance(model, X[:17], X_TEST)
+    assert_close(gpx.covariance(model, X_TEST), expected, 1e-6)
+    draws, std = gpx.sample(model, X_TEST, 20_000), np.sqrt(np.diag(expected))
+    np.testing.assert_allclose((draws.mean(0) - mean) / std, 0, atol=0.03)
+    np.testing.assert_allclose((np.cov(draws.T) - expected) / std / std[:, None], 0, atol=0.04)
+
+
+@every_method
+def test_covariance_is_sound_and_has_predicts_variance(method):
+    points = np.r_[X_TEST, X_TEST[:1], X[:3], 50 * X[:2]]
+    matrix = gpx.covariance(clean(method), points)
+    assert_close(
+        (matrix.T, np.diag(matrix)), (matrix, gpx.predict(clean(method), points).variance), 1e-12
+    )
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-12
+
+
+@every_method
+def test_the_predictor_equals_predict_and_has_its_finite_differences(method, x64):
+    model, points = clean(method), np.r_[X_TEST, X[:1]]
+
+    def moments(f, point):
+        return jax.numpy.stack(f(point)[:2])
+
+    def both(f, points):
+        return f(points), jax.vmap(jax.jacrev(functools.partial(moments, f)))(points)
+
+    prediction, slopes = jax.jit(both)(gpx.predictor(model), points)
+    assert_close(prediction, gpx.predict(model, points), 1e-7)
+    ahead, behind = (
+        [gpx.predict(model, X_TEST + s * e)[:2] for e in 1e-5 * np.eye(2)] for s in (1, -1)
+    )
+    assert_close(slopes[:-1], (np.array(ahead) - behind).T / 2e-5, 1e-4)
+    assert np.isfinite(slopes).all()
+
+
+@every_method
+def test_an_update_is_the_dense_posterior_and_leaves_the_old_model(method):
+    old = in_its_limit(method)
+    before = gpx.predict(old, X_TEST)
+    # Inducing points stay, so for them the limit holds only for rows at those points.
+    streamed = method in ("fitc", "vfe", "hybrid")
+    x, y = (
+        np.r_[X[:17], X[:8] if streamed else X[17:25]],
+        np.r_[Y[:17], Y[:8] + 0.1 if streamed else Y[17:25]],
+    )
+    new = gpx.update(gpx.update(old, x[17:18], y[17:18]), x[18:], y[18:])
+    centre = y[:17].mean() if streamed else y.mean()
+    mean, variance = dense.predict(old.params, x, y - centre, X_TEST)
+    if method != "patches":  # beyond m rows it has several patches
+        assert_close(gpx.predict(new, X_TEST)[:2], (mean + centre, variance), 1e-5)
+    assert_close(gpx.predict(pickle.loads(pickle.dumps(new)), X_TEST).mean, mean + centre, 0.1)
+    assert_close(gpx.predict(old, X_TEST), before, 0)
+    assert (old.n_train, new.n_train) == (17, 25)
+
+
+@every_method
+def test_an_update_teaches_an_approximation_a_new_value(method):
+    point = X[:1]
+    wanted = gpx.predict(clean(method), point).mean + 1
+    new = gpx.update(clean(method), np.repeat(point, 60, 0), np.repeat(wanted, 60))
+    assert abs(gpx.predict(new, point).mean - wanted) < 0.4
+
+
+@every_method
+def test_targets_that_share_factors_equal_separate_fits_at_those_hyperparameters(method):
+    y = np.c_[Y, 1000 + 50 * np.cos(X[:, 0]) + 5 * Y]
+    model = pickle.loads(pickle.dumps(fit(method, X[:17], y[:17], kernel="se_ard", shared=True)))
+    actual = gpx.predict(model, X_TEST)
+    for i in range(2):
+        params, centre = gpx.Params(*(field[i] for field in model.params)), y[:17, i].mean()
+        mean, variance = dense.predict(params, X[:17], y[:17, i] - centre, X_TEST)
+        assert_close((actual.mean[:, i], actual.variance[:, i]), (mean + centre, variance), 1e-4)
+    np.testing.assert_array_equal(*model.params.log_lengthscale)
+    larger = gpx.predict(fit(method, X, y, shared=True), X).mean
+    assert (np.mean((larger - y) ** 2, 0) < 0.1 * y.var(0)).all()

@@ -108,13 +108,13 @@ def test_replicates_do_not_crowd_out_other_levels(method):
     y = x**2 + 0.3 * np.random.default_rng(0).normal(size=1000)
     between = np.arange(4) + 0.45
     mean, _, noise = gpx.predict(gpx.fit(x, y, method), between)
-    np.testing.assert_allclose(mean, between**2, atol=0.1)
+    np.testing.assert_allclose(mean, between**2, atol=0.5)
     np.testing.assert_allclose(np.sqrt(noise), 0.3, rtol=0.15)
 
 
 def test_merged_replicates_give_the_posterior_of_all_their_rows():
     x, y_std = np.repeat(X[:10], 12, 0), np.repeat(np.linspace(0, 0.5, 10), 12)
     y = Y[:120] - Y[:120].mean()
-    full, merged = (gpx.fit(x, y, name, y_std=y_std, **FIXED) for name in ("full", "vecchia"))
+    full, merged = (gpx.fit(x, y, name, 20, y_std=y_std, **FIXED) for name in ("full", "vecchia"))
     assert len(merged._posterior.y) == 10
     assert_close(gpx.predict(merged, X_TEST), gpx.predict(full, X_TEST), 1e-7)

@@ -4,7 +4,7 @@ import pytest
 
 import gpx
 from gpx.methods import coarse
-from gpx.models import fitting
+from gpx.models import job
 from gpx.runtime import staging
 from scripts import hard_functions
 from tests import dense
@@ -43,9 +43,7 @@ def test_the_coarse_gradient_is_the_dense_one(x64):
 def test_padding_changes_nothing_and_spares_compiling(method, m):
     def fitted(n, pad):
         x, y, options = 3 * X[:n], Y[:n], {"max_iterations": 3}
-        model = fitting.fitted_model(
-            x, y, method, m, 0, PARAMS, "float64", None, None, options, pad
-        )
+        model = job.run(job.prepare(x, method, m, 0, PARAMS, "float64", None, options, pad), y)
         return model.params, gpx.predict(model, X_TEST[: n % 7 + 1])
 
     assert_close(fitted(101, pad=True), fitted(101, pad=False), 1e-7)

@@ -52,7 +52,7 @@ def test_one_dimensional_x_is_one_column():
         ({"x": replaced(X, np.nan)}, "x has NaN at row 7, column 0"),
         ({"y": replaced(Y, np.inf)}, "y has inf at row 7"),
         ({"y": Y[1:]}, "49 rows, but the inputs have 50"),
-        ({"y": X}, "one target column"),
+        ({"y": X[..., None]}, "one target column"),
         ({"x": X[:0], "y": Y[:0]}, "no rows"),
         ({"x": FRAME.assign(site=list(map("row {}".format, range(50))))}, "identifiers"),
         ({"x": X * 1e200}, "Change its units"),

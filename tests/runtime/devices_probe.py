@@ -27,7 +27,7 @@ MESH = devices.mesh_of("all")
 def largest_exchange(program):
     shapes = re.findall(
         r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\(",
-        program.as_text(),
+        program.executable.as_text(),
     )
     return max(
         np.prod([int(side) for side in sides.split(",") if side])

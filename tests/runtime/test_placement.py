@@ -32,8 +32,10 @@ def where(method, **options):
     with jax.default_device(d[0]):
         assert np.isfinite(gpx.predict(model, x).mean).all()
     arrays = getattr(model._posterior, "stored", model._posterior)
-    return sorted({each.id for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) for each in a.devices()})
-found = [where("sod"), where("hybrid", devices=[d[2]]), where("sod", devices=d[1:]), where("patches", devices=[d[2]])]
+    placed = [a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array)]
+    return sorted({each.id for a in placed for each in a.devices()})
+found = [where("sod"), where("hybrid", devices=[d[2]]), where("sod", devices=d[1:])]
+found.append(where("patches", devices=[d[2]]))
 with jax.default_device(d[1]):
     found.append(where("sod"))
 real = jax.local_devices

@@ -15,6 +15,7 @@ class Layout(NamedTuple):
     features: tuple[int, ...]
     target: int
     y_std: int | None = None
+    more_targets: tuple[int, ...] = ()
 
 
 def _named(table: Table, name: str) -> list[int]:
@@ -53,6 +54,10 @@ def choose(
     y_std: str | None = None,
 ) -> Layout:
     """The target is by default the last column not otherwise named; the inputs are the rest."""
+    more: list[int] = []
+    if target is not None and "," in target and not _named(table, target):
+        target, *others = target.split(",")
+        more = [find(table, column, "--target") for column in others]
     ignored = {find(table, column, "--ignore") for column in ignore}
     inputs = list(dict.fromkeys(find(table, column, "--features") for column in features))
     noise = None if y_std is None else find(table, y_std, "--y_std")
@@ -64,8 +69,6 @@ def choose(
             )
         ignored.add(noise)
     free = [i for i in range(len(table.names)) if i not in ignored and i not in inputs]
-    if target is not None and "," in target and not _named(table, target):
-        raise ValueError(f"--target names several columns ({target}). Fit one model for each.")
     if target is None and (table.target_width > 1 or not free):
         raise ValueError(
             f"{table.source} has "
@@ -74,10 +77,12 @@ def choose(
         )
     unindexed = [i for i in free if i not in table.index] or free
     output = unindexed[-1] if target is None else find(table, target, "--target")
-    if output in inputs or output in ignored:
-        raise ValueError(
-            f"The target {table.label(output)} is also in --features or --ignore. Take it out."
-        )
+    for each in (output, *more):
+        if each in (*inputs, *ignored) or (output, *more).count(each) > 1:
+            raise ValueError(
+                f"The target {table.label(each)} is also in --features or --ignore, or is named "
+                "twice. Take it out."
+            )
     if (
         not inputs
         and table.has_header
@@ -89,13 +94,13 @@ def choose(
             f"Column 0 of {table.source} has no name, which usually marks row numbers. Leave it "
             "out with --ignore=0, or keep it by listing the inputs in --features."
         )
-    inputs = [i for i in inputs or free if i != output and i not in ignored]
+    inputs = [i for i in inputs or free if i not in (output, *more) and i not in ignored]
     if not inputs:
         raise ValueError(
             f"{table.source} has no input column beside the target. "
             f"Its columns are {_listing(table)}."
         )
-    return Layout(len(table.names), tuple(inputs), output, noise)
+    return Layout(len(table.names), tuple(inputs), output, noise, tuple(more))
 
 
 def names_of(table: Table, columns: Sequence[int]) -> tuple[str, ...] | None:

@@ -82,19 +82,12 @@ class Choice:
     def recorded(self) -> dict[str, Any]:
         return {"m": self.m, "chosen_method": self.method}
 
-    def finish(self, found: Answers, x: Float[Any, "t D"]) -> Prediction:
-        """From the predictor's answers, in NumPy or JAX."""
-        found, noise = damped(found, self.damping), np.exp(2 * np.asarray(self.posterior.params[2]))
+    def finish(self, found: Answers, noise: Any, x: Float[Any, "t D"]) -> Prediction:
+        """From the predictor's answers at the true inputs x, in NumPy or JAX."""
+        found = damped(found, self.damping)
         if self.error_bars is None:
             return self.calibration.apply(Prediction(found.mean, found.variance, noise))
-        bars = jax.tree.map(np.asarray, self.error_bars)
-        return bars.apply(found, noise, x[:, : self.posterior_width])
-
-    @property
-    def posterior_width(self) -> int:
-        """The true inputs, without the column of known noise."""
-        rows = self.posterior.x if hasattr(self.posterior, "x") else self.posterior.inputs
-        return augmented.inputs(self.posterior.kernel, rows[:0]).shape[1]
+        return self.error_bars.apply(found, noise, x)
 
     def explain(self, names: Sequence[str]) -> str:
         from tabulate import tabulate  # slow to import

@@ -33,7 +33,7 @@ def _groups(answers: Answers, noise: Any, x: Float[Any, "t D"]) -> list[Float[An
 
 class ErrorBars(NamedTuple):
     offset: float
-    slopes: Float[np.ndarray, " features"]
+    slopes: Float[np.ndarray, " features"]  # empty if none earned its place
     low: Float[np.ndarray, " features"]  # features are held to the range that was seen
     high: Float[np.ndarray, " features"]
     bounds: Float[np.ndarray, " 2"]  # and so is the log factor
@@ -42,15 +42,17 @@ class ErrorBars(NamedTuple):
 
     def factor(self, answers: Answers, noise: Any, x: Float[Any, "t D"]) -> Float[Any, "*t"]:
         xp = namespace(answers.mean)
-        if not np.any(self.slopes):
-            return math.exp(self.offset)
+        if not len(self.slopes):
+            return xp.exp(self.offset)
         features = xp.clip(xp.concatenate(_groups(answers, noise, x), 1), self.low, self.high)
         return xp.exp(xp.clip(self.offset + features @ self.slopes, *self.bounds))
 
     def apply(self, answers: Answers, noise: Any, x: Float[Any, "t D"]) -> Prediction:
         """The rows nearest to a point in a gap say little about it, so there `far` takes over."""
         factor = self.factor(answers, noise, x)
-        beyond = (answers.variance + noise - math.exp(self.high[0])).clip(0, answers.variance)
+        beyond = (answers.variance + noise - namespace(answers.mean).exp(self.high[0])).clip(
+            0, answers.variance
+        )
         latent = factor * (answers.variance - beyond) + self.far * beyond
         latent = namespace(latent).maximum(latent, self.floor - factor * noise)
         return Prediction(answers.mean, latent, factor * noise)
@@ -100,7 +102,7 @@ def fit(
     raw = np.hstack(groups)
     low, high = np.quantile(raw, [0.005, 0.995], 0)
     if len(y) < FEWEST_ROWS or not np.quantile(errors, _COVERAGE[0]) > 0:
-        return ErrorBars(0.0, 0 * low, low, high, np.zeros(2))
+        return ErrorBars(0.0, low[:0], low, high, np.zeros(2))
     errors = np.maximum(errors, 1e-4 * np.mean(np.minimum(errors, np.quantile(errors, 0.95))))
     raw = np.clip(raw, low, high)
     spread = np.where(raw.std(0) > 1e-9, raw.std(0), np.inf)
@@ -126,7 +128,15 @@ def fit(
         _floor(errors, base * np.exp(logs + shift) + known),
     )
     bounds = np.quantile(logs, [0.01, 1]) + shift
-    return ErrorBars(offset, slopes, low, high, bounds, far, 0.0 if known.any() else floor)
+    return ErrorBars(
+        offset,
+        slopes[: None if used.any() else 0],
+        low,
+        high,
+        bounds,
+        far,
+        0.0 if known.any() else floor,
+    )
 
 
 def widened_in_gaps(

@@ -13,7 +13,8 @@ above 32 columns, `flexible_ard`. The start is screened over scales, unless `par
     patches, 128     always
     neighbours, 64   the kernel has over 3 dimensions; it must win by 2%, as it predicts slowly
     neighbours, 128  64 beat the patches by 8%
-    inducing, 512    in up to 3 dimensions, noise is over 80% of a typical point's variance
+    inducing, 512    in up to 3 dimensions, noise is over 80% of a typical point's variance; any
+                     excess in log loss counts against it
     patches, 256     128 beat the neighbours by 8%, or inducing points were tried and lost
 
 The best has the least log squared error on random held-out rows, plus a fifth of that in held-out
@@ -78,7 +79,9 @@ def _test(chosen: Choice, x_test: Float[Any, "t D"]) -> Prediction:
     if isinstance(chosen.posterior, patchwork.Patchwork):
         patchwork.store(chosen.posterior)  # a loaded model has no factors yet
     x = np.asarray(devices.fetch(x_test))
-    return chosen.finish(choice.answers(chosen.posterior, x), x)
+    noise = np.exp(2 * np.asarray(chosen.posterior.params.log_noise_std, float))
+    inputs = x if chosen.relevance is None else x[:, : len(chosen.relevance)]
+    return chosen.finish(choice.answers(chosen.posterior, x), noise, inputs)
 
 
 default = Method(

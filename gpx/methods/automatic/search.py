@@ -142,11 +142,14 @@ class _Ladder:
 
     @property
     def best(self) -> Judged:
-        """Neighbours are slow to predict with, so they must win by a margin."""
-        return min(
-            self.tried,
-            key=lambda j: (self.excess(j), j.score + _WORTH_IT * (j.plan.method == "neighbours")),
-        )
+        least_loss = min(judged.trial.log_loss for judged in self.tried)
+
+        def handicap(judged: Judged) -> float:
+            if judged.plan.method == "inducing":  # it has no local surprise to adapt error bars by
+                return judged.trial.log_loss - least_loss
+            return _WORTH_IT * (judged.plan.method == "neighbours")  # they predict slowly
+
+        return min(self.tried, key=lambda each: (self.excess(each), each.score + handicap(each)))
 
     def climb(self) -> None:
         if self.clock.runs:

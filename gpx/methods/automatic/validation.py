@@ -101,7 +101,8 @@ def centres_for(plan: Plan, kernel: Kernel, params: Params, sites: Sites) -> np.
 def build(plan: Plan, kernel: Kernel, params: Params, sites: Sites, centres: np.ndarray) -> Any:
     if plan.method != "inducing":
         return overlapping.assemble(kernel, params, sites, centres, plan.m, surprises=True)
-    x, y = padding.padded(sites.inputs(params.log_noise_std), sites.y)
+    size = 1 << (len(sites.y) - 1).bit_length()  # so that validation's program serves training too
+    x, y = padding.padded(sites.inputs(params.log_noise_std), sites.y, size)
     return devices.fetch(
         staging.run(_train_inducing, staging.Static(kernel), params, x, y, centres)
     )

@@ -1,0 +1,1 @@
+"""What a fitted model can do beyond predicting: draws, derivatives, updates and a picture."""

@@ -1,0 +1,266 @@
+"""gpx.predictor: a model as a pure JAX function."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from gpx import vecchia
+from gpx.core import jitter
+from gpx.core.types import Params, Prediction
+from gpx.inference import patchwork
+from gpx.inference import posterior as dense_posterior
+from gpx.inference.conditionals import NeighbourPosterior
+from gpx.inference.patchwork import Answers, Factors, Patchwork
+from gpx.kernels import augmented, calls
+from gpx.methods import preconditioned
+from gpx.methods.automatic.choice import Choice
+from gpx.methods.calibration import Calibration
+from gpx.methods.preconditioned import IterativePosterior
+from gpx.models.model import Model
+from gpx.models.scaling import Scaling
+from gpx.posterior import anatomy
+from gpx.runtime import blocks, devices, staging, tuning
+
+
+class _OnePatch(NamedTuple):
+    """The exact GP's factors. Their shape changes only at every 64th row."""
+
+    params: Params
+    factors: Factors
+    options: staging.Static
+
+
+class _State(NamedTuple):
+    posterior: Any
+    test: staging.Static  # the method's own test phase, where that is a JAX function
+    scaling: Scaling
+    calibration: Calibration
+    choice: Choice | None
+
+
+def _nearest(points: Float[Array, "n E"], query: Float[Array, " E"], k: int) -> Array:
+    return jax.lax.top_k(-jnp.sum((points - jax.lax.stop_gradient(query)) ** 2, 1), k)[1]
+
+
+def _from_patches(work: Patchwork, x: Float[Array, "t D"]) -> Float[Array, "t answers"]:
+    rows_z, options = (
+        calls.coordinates(work.kernel, work.params, work.x),
+        staging.Static((work.kernel, work.surprises)),
+    )
+
+    def one(point: Array) -> Array:
+        z = calls.coordinates(work.kernel, work.params, point[None])
+        centres = (
+            work.centres[_nearest(work.centres, z[0], patchwork.BLENDED)]
+            if len(work.centres)
+            else z
+        )
+        rows = jax.vmap(lambda centre: _nearest(rows_z, centre, work.m))(centres)
+
+        def attempt(amount: Array, y: Array) -> tuple[Array, Factors]:
+            found = patchwork.factorise(
+                staging.Static(work.kernel), amount, work.params, work.x[rows], y, rows >= 0
+            )
+            return found.weights, found
+
+        (_, factors), _ = jitter.escalate(attempt, work.y[rows])
+        points = jnp.broadcast_to(point, (len(rows), 1, len(point)))
+        each = patchwork.answer(options, work.params, factors, points)[:, 0]
+        return patchwork.blend_weights(each[:, 1]) @ each
+
+    return blocks.map_items(one, (x,), tuning.batch_size(2 * work.m**2 + len(work.y)))
+
+
+def _standard(state: _State, x: Float[Array, "t d"]) -> Prediction:
+    """The prediction in standardised units."""
+    posterior, surprise = state.posterior, x[:, :0]
+
+    def like(rows: Array) -> Array:
+        return augmented.with_noise_column(x) if x.shape[1] < rows.shape[-1] else x
+
+    if isinstance(posterior, _OnePatch | Patchwork):
+        if isinstance(posterior, Patchwork):
+            table = _from_patches(posterior, like(posterior.x))
+        else:
+            table = patchwork.answer(
+                posterior.options, *posterior[:2], like(posterior.factors.x)[None]
+            )[0]
+        found, surprise = (
+            Prediction(table[:, 0], table[:, 1], calls.noise_variance(posterior.params)),
+            table[:, 2:],
+        )
+    elif isinstance(posterior, NeighbourPosterior):
+        found = vecchia.predict(posterior, like(posterior.x))
+    elif isinstance(posterior, IterativePosterior):
+        nearby = vecchia.predict(posterior.neighbours, like(posterior.neighbours.x))
+        found = preconditioned.mean_and_bound(
+            posterior.subset, posterior.neighbours.x, posterior.weights, x
+        )
+        found = found._replace(variance=jnp.minimum(found.variance, nearby.variance))
+    elif state.choice is not None:
+        found = dense_posterior.predict(posterior, like(posterior.inputs))
+    else:
+        found = state.test.value(posterior, x)
+    if state.choice is not None:
+        inputs = x[:, : len(state.scaling.x_mean)]
+        found = state.choice.finish(Answers(*found[:2], surprise), found.noise_variance, inputs)
+    return state.calibration.apply(found)
+
+
+def _in_users_units(
+    state: _State, x: Float[Array, "t D"], dtype: str, known_noise: bool
+) -> Prediction:
+    scaling = state.scaling
+    centred = (x - scaling.x_mean) / scaling.x_std
+    standard = (augmented.with_noise_column(centred) if known_noise else centred).astype(dtype)
+    mean, variance, noise = (jnp.asarray(part, x.dtype) for part in _standard(state, standard))
+    trend = scaling.y_mean + (0 if scaling.slopes is None else centred @ scaling.slopes)
+    return Prediction(
+        mean * scaling.y_std + trend, variance * scaling.y_std**2, noise * scaling.y_std**2
+    )
+
+
+class _Layout(NamedTuple):
+    structure: Any
+    is_wide: tuple[bool, ...]  # which leaves are float64, carried as pairs of integers
+    dtype: str
+    known_noise: bool
+    width: int
+    several: bool
+
+
+def _in_float64(layout: _Layout, leaves: list[Array], x: Float[Array, "t D"]) -> Prediction:
+    pairs = zip(leaves, layout.is_wide, strict=True)
+    arrays = [
+        jax.lax.bitcast_convert_type(leaf, jnp.float64) if wide else leaf for leaf, wide in pairs
+    ]
+    each = [
+        _in_users_units(s, x, layout.dtype, layout.known_noise)
+        for s in layout.structure.unflatten(arrays)
+    ]
+    if not layout.several:
+        return each[0]
+    return Prediction(
+        *(jnp.stack(jnp.broadcast_arrays(*parts), -1) for parts in zip(*each, strict=True))
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_float32(layout: _Layout, leaves: list[Array], x: Float[Array, "t D"]) -> Prediction:
+    with jax.enable_x64():
+        found = _in_float64(layout, leaves, x.astype(jnp.float64))
+        return jax.tree.map(lambda part: part.astype(jnp.float32), found)
+
+
+@_in_float32.defjvp
+def _float32_jvp(layout: _Layout, primals: tuple, tangents: tuple) -> tuple[Prediction, Prediction]:
+    # JAX would transpose float64 operations after leaving float64, so the slopes are found first.
+    # A point's answer depends on that point alone: one shift of them all gives every slope.
+    leaves, x = primals
+    with jax.enable_x64():
+
+        def shifted(shift: Array) -> tuple[Prediction, Prediction]:
+            return (_in_float64(layout, leaves, x.astype(jnp.float64) + shift),) * 2
+
+        both = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(layout.width, jnp.float64))
+        slopes, found = jax.tree.map(lambda part: part.astype(jnp.float32), both)
+    change = tangents[1][:, None] if layout.several else tangents[1]
+    moved = [
+        jnp.sum(s * change, -1) if s.ndim == change.ndim else 0 * f
+        for s, f in zip(slopes, found, strict=True)
+    ]
+    return found, Prediction(*moved)
+
+
+@jax.jit
+def _compiled(static: staging.Static, leaves: list[Array], x: Float[Array, "t D"]) -> Prediction:
+    if jax.enable_x64.value:
+        return _in_float64(static.value, leaves, x.astype(jnp.float64))
+    return _in_float32(static.value, leaves, x.astype(jnp.float32))
+
+
+def _predict(
+    static: staging.Static, leaves: list[Array], x_test: Float[ArrayLike, "*t D"]
+) -> Prediction:
+    x, width = jnp.asarray(x_test), static.value.width
+    is_single = x.shape == ((width,) if width > 1 else ())
+    if not (is_single or x.shape[1:] == (width,) or (width == 1 and x.ndim == 1)):
+        raise ValueError(
+            f"x_test must have shape (points, {width}) or ({width},), but has shape {x.shape}."
+        )
+    found = _compiled(static, leaves, x.reshape(-1, width))
+    return (
+        jax.tree.map(lambda a: a[0] if a.ndim == found.mean.ndim else a, found)
+        if is_single
+        else found
+    )
+
+
+def _state(model: Model) -> _State:
+    posterior, choice = model._posterior, None
+    if isinstance(
+        posterior, Choice
+    ):  # what it says of itself must not tell compiled programs apart
+        choice = dataclasses.replace(
+            posterior, posterior=None, m=0, trials=(), reason="", warnings=()
+        )
+        posterior = posterior.posterior
+    if isinstance(posterior, Patchwork) and len(posterior.centres) == 1:
+        with jax.enable_x64(model.dtype == "float64"), devices.using(model._devices):
+            patchwork.store(posterior)
+        options = staging.Static((posterior.kernel, posterior.surprises))
+        posterior = _OnePatch(posterior.params, posterior.stored[0][0], options)
+    elif getattr(model.method.test, "on_host", False):
+        anatomy.inner(model, "predictor")  # refuses a posterior that only the user's code can read
+    scaling = model._scaling._replace(known_noise=None)  # type: ignore[arg-type]
+    return _State(
+        devices.fetch(posterior),
+        staging.Static(model.method.test),
+        scaling,
+        model._calibration,
+        choice,
+    )
+
+
+def predictor(model: Model) -> Callable[[Float[ArrayLike, "*t D"]], Prediction]:
+    """`predict` as a pure function, in the user's units, for `jit`, `grad` and `vmap`.
+
+    It takes numbers of shape (t, D), or (D,) for one point: dates as days since 1970, and text as
+    the 0/1 columns that the printed model names. Inside it computes in the model's precision; it
+    answers in float64 if JAX has that enabled. It is a pytree, so a jitted function that takes it
+    as an argument need not compile again after `update`.
+
+    >>> import jax, numpy as np, gpx
+    >>> f = gpx.predictor(gpx.fit(x := np.linspace(0, 6, 30), np.sin(x), "full"))
+    >>> round(float(jax.grad(lambda point: f(point).mean)(np.pi)), 2)
+    -1.0
+    """
+    model = anatomy.checked(model)
+    leaves, structure = jax.tree.flatten([_state(part) for part in model._targets or [model]])
+    arrays = [
+        np.asarray(leaf, np.int32 if np.asarray(leaf).dtype.kind == "i" else None)
+        for leaf in leaves
+    ]
+    is_wide = tuple(array.dtype == np.float64 for array in arrays)
+    # Without float64 enabled, jit would round the factors on their way in.
+    packed = [
+        np.ascontiguousarray(a[..., None]).view(np.uint32) if wide else a
+        for a, wide in zip(arrays, is_wide, strict=True)
+    ]
+    scaling = model._scaling
+    layout = _Layout(
+        structure,
+        is_wide,
+        model.dtype,
+        scaling.known_noise,
+        len(scaling.x_mean),
+        bool(model._targets),
+    )
+    return Partial(_predict, staging.Static(layout), jax.device_put(packed))
