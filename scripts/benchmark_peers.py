@@ -9,6 +9,8 @@ import dataclasses
 import importlib
 import json
 import multiprocessing
+import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from importlib import metadata
@@ -22,11 +24,15 @@ from tabulate import tabulate
 from peers import work
 from peers.work import Problem, Timing
 
-ONLY = flags.DEFINE_list("only", None, "Some of exact, fitc, local, predict and fit. Default: all.")
+ONLY = flags.DEFINE_list(
+    "only", None, "Some of exact, fitc, local, predict, fit and warm fit. Default: all."
+)
 PEERS = flags.DEFINE_list(
     "peers", "gpytorch,gpy,gpjax,sklearn", "The libraries; autodiff is plain JAX."
 )
 OUT = flags.DEFINE_string("out", "results/peers.json", "Where to write every timing.")
+
+DIMENSIONS = flags.DEFINE_integer("dimensions", work.COLUMNS, "Columns of the generated problems.")
 
 _SAME_LIKELIHOOD = 0.1  # nats
 
@@ -35,14 +41,16 @@ class Case(NamedTuple):
     kind: str
     m: int
     target: float
+    label: str = ""
 
 
 CASES = [
-    *(Case("exact", m, 3) for m in (512, 2048, 4096)),
-    *(Case("fitc", m, 2.5) for m in (64, 512)),
-    *(Case("local", m, 3) for m in (32, 256, 2048)),
-    *(Case("predict", m, 1.5) for m in (512, 2048)),
-    Case("fit", 2048, 2),
+    *(Case("exact", m, 3) for m in (600, 1900)),
+    *(Case("fitc", m, 3) for m in (70, 400)),
+    *(Case("local", m, 3) for m in (75, 300)),
+    Case("predict", 512, 1.5),
+    Case("fit", 2048, 4),
+    Case("warm fit", 2048, 8),
 ]
 
 
@@ -51,15 +59,15 @@ def _problem(case: Case) -> Problem:
 
     import gpx
 
-    if case.kind == "fit":
+    if case.kind.endswith("fit"):
         data = gpx.load_dataset("kin40k")
         x, y = (
             (a - a.mean(0)) / a.std(0) for a in (data.x_train[: case.m], data.y_train[: case.m])
         )
         return Problem(x, y, np.ones(x.shape[1]), 1.0, 0.25)
     if case.kind in ("exact", "predict"):
-        return work.generated(case.m, work.TEST_ROWS)
-    problem = work.generated(work.ROWS, case.m)
+        return work.generated(case.m, work.TEST_ROWS, DIMENSIONS.value)
+    problem = work.generated(work.ROWS, case.m, DIMENSIONS.value)
     if case.kind == "fitc":
         return problem
     with jax.enable_x64():
@@ -91,12 +99,15 @@ def _in_worker(
 
 class Workers:
     def __init__(self) -> None:
+        self.caches, self.stays_warm = tempfile.TemporaryDirectory(), False
         self.pools: dict[str, ProcessPoolExecutor] = {}
 
     def run(
         self, library: str, kind: str, problem: Problem, goal: float = 0, only: str | None = None
     ) -> dict[str, Timing]:
-        if library not in self.pools or kind == "fit":  # a whole fit starts cold, and so compiles
+        if library not in self.pools or kind == "fit":  # a whole fit starts in a new process
+            cache = self.caches.name
+            os.environ["GPX_CACHE"] = cache if self.stays_warm else tempfile.mkdtemp(dir=cache)
             self.pools[library] = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
         try:
             return (
@@ -116,6 +127,11 @@ def _agree(kind: str, own: np.ndarray, other: np.ndarray) -> bool:
 
 def _compare(case: Case, workers: Workers) -> dict[str, Any]:
     problem = _problem(case)
+    if case.kind.endswith("fit"):
+        workers.stays_warm = case.kind == "warm fit"
+        case = case._replace(kind="fit", label=case.kind)
+        if workers.stays_warm:
+            workers.run("gpx", "fit", problem)
     kinds = ["fitc", "vfe"] if case.kind == "fitc" else [case.kind]  # SGPR is checked against VFE
     own = {kind: workers.run("gpx", kind, problem)[""] for kind in kinds}
     goal, seconds = own[case.kind].answer[0] - _SAME_LIKELIHOOD, {}
@@ -159,7 +175,7 @@ def main(_: list[str]) -> int:
     )
     table = [
         [
-            r["kind"],
+            r["label"] or r["kind"],
             r["m"],
             r["gpx_s"],
             *min(r["peers_s"].items(), key=lambda item: item[1]),

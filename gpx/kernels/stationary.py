@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +28,8 @@ class Stationary(Term):
     hyperparameters, whose logarithms end `log_lengthscale`.
     """
 
-    shape: Callable[..., Array]
-    slope: Callable[..., Array]
+    shape: Callable[..., Any]
+    slope: Callable[..., Any]
     isotropic: bool = False
     extras: tuple[tuple[str, float], ...] = ()
     rough: bool = False  # whether the slope is infinite at zero, which magnifies rounding

@@ -45,12 +45,15 @@ def _sensitivities(
     x: Float[Array, "batch size D"],
     y: Float[Array, "batch size"],
     share: Float[Array, "batch size"],
-) -> tuple[Array, Array, Float[Array, "batch slots"], Float[Array, "batch slots"]]:
+) -> tuple[Float[Array, "batch *slots"], ...]:
     """Each last site's error in stds and log std; the gradients of its log variance and mean."""
     kernel, learned = options.value, calls.noise_variance(params)
 
     def one(x: Array, y: Array, share: Array) -> tuple[Array, ...]:
-        x, amount = x.at[:, -1].add((share - 1) * learned), jitter.smallest(x.dtype)
+        x, amount = (
+            x.at[:, -1].add((share - 1) * learned),
+            jnp.asarray(jitter.smallest(x.dtype), x.dtype),
+        )
         root = dense.Block(kernel, amount, params, x, y, jnp.ones(len(y), bool)).root()
         whitened, row = dot(root, y), root[-1]
 

@@ -84,7 +84,11 @@ def _train(
         weights,
         staging.run(subset.sod.train, params, chosen, x, y, settings),
         NeighbourPosterior(
-            *devices.fetch((params, x, y)), min(_NEIGHBOURS, len(x)), settings.kernel
+            devices.fetch(params),
+            devices.fetch(x),
+            devices.fetch(y),
+            min(_NEIGHBOURS, len(x)),
+            settings.kernel,
         ),
         () if info.converged else (warning,),
     )

@@ -41,7 +41,7 @@ Columns = tuple[Column, ...]
 
 
 def plain(width: int, names: Sequence[str] | None) -> Columns:
-    return tuple(Column(name) for name in names or [None] * width)
+    return tuple(map(Column, names)) if names else (Column(None),) * width
 
 
 def groups(columns: Columns) -> list[range]:

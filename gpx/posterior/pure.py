@@ -152,25 +152,51 @@ def _in_float64(layout: _Layout, leaves: list[Array], x: Float[Array, "t D"]) ->
     )
 
 
+def _narrowed(layout: _Layout, with_slopes: bool) -> Callable[..., list[Prediction]]:
+    """Computes in float64 and answers in float32: the prediction, and perhaps its slopes in x.
+
+    JAX must not transform these operations once it has left float64. So `vmap` becomes more points,
+    and derivatives are found here.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def answer(leaves: list[Array], x: Float[Array, "t D"]) -> list[Prediction]:
+        def shifted(shift: Array) -> tuple[Prediction, Prediction]:
+            return (_in_float64(layout, leaves, x.astype(jnp.float64) + shift),) * 2
+
+        with jax.enable_x64():
+            # A point's answer depends on that point alone, so one shift of all gives every slope.
+            zero = jnp.zeros(layout.width, jnp.float64)
+            found = (
+                jax.jacfwd(shifted, has_aux=True)(zero)[::-1] if with_slopes else shifted(zero)[:1]
+            )
+            return jax.tree.map(lambda part: part.astype(jnp.float32), list(found))
+
+    @answer.def_vmap
+    def as_more_points(size: int, batched: list, leaves: list[Array], x: Array) -> tuple[Any, Any]:
+        if any(batched[0]):
+            raise ValueError("vmap over several predictors needs `with jax.enable_x64():`.")
+        found = answer(leaves, x.reshape(-1, layout.width))
+        by_point = [
+            jax.tree.map(lambda part, mean=each.mean: part.ndim == mean.ndim, each)
+            for each in found
+        ]
+        unstacked = jax.tree.map(
+            lambda a, own: a.reshape(size, -1, *a.shape[1:]) if own else a, found, by_point
+        )
+        return unstacked, by_point
+
+    return answer
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _in_float32(layout: _Layout, leaves: list[Array], x: Float[Array, "t D"]) -> Prediction:
-    with jax.enable_x64():
-        found = _in_float64(layout, leaves, x.astype(jnp.float64))
-        return jax.tree.map(lambda part: part.astype(jnp.float32), found)
+    return _narrowed(layout, with_slopes=False)(leaves, x)[0]
 
 
 @_in_float32.defjvp
 def _float32_jvp(layout: _Layout, primals: tuple, tangents: tuple) -> tuple[Prediction, Prediction]:
-    # JAX would transpose float64 operations after leaving float64, so the slopes are found first.
-    # A point's answer depends on that point alone: one shift of them all gives every slope.
-    leaves, x = primals
-    with jax.enable_x64():
-
-        def shifted(shift: Array) -> tuple[Prediction, Prediction]:
-            return (_in_float64(layout, leaves, x.astype(jnp.float64) + shift),) * 2
-
-        both = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(layout.width, jnp.float64))
-        slopes, found = jax.tree.map(lambda part: part.astype(jnp.float32), both)
+    found, slopes = _narrowed(layout, with_slopes=True)(*primals)
     change = tangents[1][:, None] if layout.several else tangents[1]
     moved = [
         jnp.sum(s * change, -1) if s.ndim == change.ndim else 0 * f

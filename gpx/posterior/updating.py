@@ -72,12 +72,16 @@ def _with_room(posterior: Posterior, rows: int) -> Posterior:
     grown: dict[str, Any] = {
         name: np.pad(getattr(posterior, name), (0, extra)) for name in ("weights", "root")
     }
-    return dataclasses.replace(posterior, **(grown | {"inputs": inputs}))
+    grown["inputs"] = inputs
+    return dataclasses.replace(posterior, **grown)
 
 
-def _exact(posterior: Posterior, x: np.ndarray, y: np.ndarray, shift: float) -> Posterior:
+def _exact(
+    posterior: Posterior, x: np.ndarray, y: np.ndarray, shift: float, bare: bool
+) -> Posterior:
+    """`bare` says whether its test inputs will come without a column of noise."""
     if not augmented.has_known_noise(posterior.kernel):
-        kernel = augmented.with_known_noise(posterior.kernel, bare_queries=True)
+        kernel = augmented.with_known_noise(posterior.kernel, bare_queries=bare)
         posterior = dataclasses.replace(
             posterior,
             inputs=augmented.with_noise_column(np.asarray(posterior.inputs)),
@@ -197,7 +201,7 @@ def _updated(model: Model, x: np.ndarray, y: np.ndarray, shift: float) -> Any:
         new: Any = (
             _low_rank(old, x, y, model.method.name == "vfe")
             if anatomy.is_low_rank(model)
-            else _exact(old, x, y, shift)
+            else _exact(old, x, y, shift, bare=not chosen)
         )
     elif isinstance(old, Patchwork):
         new = _patches(

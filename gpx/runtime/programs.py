@@ -84,6 +84,10 @@ def _store(name: str, program: Program, with_trees: bool) -> None:
             cache.write(name, pickle.dumps((program.seconds, *parts[: None if with_trees else 1])))
 
 
+def _ready(program: Program) -> Pending:
+    return Pending(program.executable.out_info, lambda: program)
+
+
 def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
     options, targets = compiler.options(function, arguments), devices.in_use()
     # A program loaded in one process can wait for ever on one compiled afresh in another.
@@ -92,7 +96,7 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
     call = _own_pickle((function, structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
     name = cache.name_for(_circumstances(targets, options) + call) if kept and call else ""
     if name and (found := _loaded(name, targets)):
-        return Pending(found.executable.out_info, lambda: found)
+        return _ready(found)
 
     began = time.perf_counter()
     with compiler.without_collection():
@@ -101,7 +105,7 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
     if kept and not call:
         name = cache.name_for(_circumstances(targets, options) + lowered.as_text().encode())
         if found := _loaded(name, targets, (lowered.in_tree, lowered.out_tree)):
-            return Pending(lowered.out_info, lambda: found)
+            return _ready(found)
 
     tracing = time.perf_counter() - began
 

@@ -118,8 +118,8 @@ def first_state(start: Float[Any, " p"]) -> State:
     zero, infinity = np.array([0, np.inf], start.dtype)
     history = np.zeros((_MEMORY, len(start)), start.dtype)
     memory = none, zeros, zeros, history, history, history[:, 0]  # the fields of optax's state
-    origin = _Point(start, infinity, zeros)
-    search = _Search(origin, zeros, zero, zero, infinity, none)
+    origin = _Point._make([start, infinity, zeros])
+    search = _Search._make([origin, zeros, zero, zero, infinity, none])
     fields: Any = start, zeros, search, memory, origin, none, none, none, none
     return State(*fields)
 

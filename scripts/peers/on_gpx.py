@@ -48,8 +48,9 @@ def predict(problem: Problem) -> dict[str, Runner]:
 
 
 def whole_fit(problem: Problem) -> Timing:
+    fit = gpx.fit  # imported on first use, and no library's import is timed
     start = time.perf_counter()
-    model = gpx.fit(problem.x, problem.y, method="sod", m=len(problem.y))
+    model = fit(problem.x, problem.y, method="sod", m=len(problem.y))
     seconds = time.perf_counter() - start
     return Timing(
         seconds, np.array([gpx.exact.log_marginal_likelihood(model.params, problem.x, problem.y)])

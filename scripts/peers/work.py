@@ -44,12 +44,12 @@ class Timing(NamedTuple):
     answer: Vector
 
 
-def generated(rows: int, points: int = 0) -> Problem:
+def generated(rows: int, points: int = 0, columns: int = COLUMNS) -> Problem:
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(rows, COLUMNS))
+    x = rng.normal(size=(rows, columns))
     y = np.sin(x[:, :3].sum(1)) + 0.1 * rng.normal(size=rows)
-    extra = rng.normal(size=(points, COLUMNS))
-    return Problem(x, y, np.linspace(3, 6, COLUMNS), 1.2, 0.3, extra)
+    extra = rng.normal(size=(points, columns))
+    return Problem(x, y, np.linspace(3, 6, columns) * (columns / COLUMNS) ** 0.5, 1.2, 0.3, extra)
 
 
 def peak_gigabytes() -> float:

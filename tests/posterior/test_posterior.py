@@ -117,9 +117,9 @@ def test_several_targets_are_separate_fits_everywhere(tmp_path):
     assert gpx.sample(model, X_TEST, 3).shape == (3, 7, 2) and gpx.covariance(
         model, X_TEST
     ).shape == (7, 7, 2)
-    assert_close(
-        jax.jacrev(lambda x: gpx.predictor(model)(x).mean)(X[0])[1, 0], -50 * np.sin(X[0, 0]), 0.1
-    )
+    slopes = jax.jacrev(lambda x: gpx.predictor(model)(x).mean)(X[0])
+    ahead, behind = (gpx.predict(model, X[0] + step * np.eye(2)).mean for step in (1e-4, -1e-4))
+    assert_close(slopes, (ahead - behind).T / 2e-4, 1e-4)
     swapped, straight = (
         gpx.update(model, X[:2], BOTH[:2][names]) for names in (["b", "=a"], ["=a", "b"])
     )

@@ -27,7 +27,7 @@ def _looks_like_a_code(value: float, count: int) -> bool:
 def missing_codes(values: Float[np.ndarray, " n"]) -> Iterator[tuple[float, int]]:
     """Extreme values, with their counts, that look like a code and stand well apart."""
     for sign in (1, -1):
-        rest, found = sign * values, []
+        rest, found = sign * values, list[tuple[float, int]]()
         while len(rest) and len(found) < 3:
             count = int(np.sum(rest == (lowest := rest.min())))
             if not _looks_like_a_code(sign * lowest, count):

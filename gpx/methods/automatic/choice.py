@@ -52,7 +52,8 @@ def answers(predictor: Any, x_test: Float[np.ndarray, "t D"]) -> Answers:
     size = tuning.block_rows(len(predictor.inputs))  # one shape, however many points there are
     blocks = np.pad(x_test, ((0, -len(x_test) % size), (0, 0))).reshape(-1, size, x_test.shape[1])
     parts = [devices.fetch(staging.run(posterior.predict, predictor, b))[:2] for b in blocks]
-    return Answers(*np.hstack(parts)[:, : len(x_test)].astype(float), x_test[:, :0])
+    mean, variance = np.hstack(parts)[:, : len(x_test)].astype(float)
+    return Answers(mean, variance, x_test[:, :0])
 
 
 def damped(found: Answers, damping: float) -> Answers:
