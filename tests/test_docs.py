@@ -1,6 +1,7 @@
-"""Runs what the docs show. `console` blocks take long or need hardware, and are only parsed."""
+"""Runs what the docs show. `console` and `py` blocks need time, data or hardware: they are parsed."""
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -13,6 +14,8 @@ from absl import flags
 import gpx
 import gpx.sklearn
 from gpx.cli.main import COMMANDS, main
+from gpx.posterior import joint, pure, updating
+from scripts import reference
 from tests.dense import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +35,8 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
             exec(block, names)
+        elif language == "py":
+            compile(block, page.name, "exec")
         for arguments in gpx_commands(block) if language in ("sh", "console") else ():
             if language == "sh":
                 assert main(arguments) == 0
@@ -49,6 +54,11 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         gpx.fitc,
         gpx.vfe,
         gpx.local,
+        gpx.vecchia,
+        gpx.kernels.conformance,
+        joint,
+        pure,
+        updating,
         gpx.kernels,
         gpx.metrics,
         gpx.solvers,
@@ -62,12 +72,30 @@ def test_docstring_examples(module):
     assert attempted > 0 and failed == 0
 
 
-def test_notebook_runs_and_draws():
-    notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", 4)
-    notebook.cells.insert(
-        0,
-        nbformat.v4.new_code_cell("%matplotlib inline"),
-    )
+def test_the_reference_is_current_and_has_every_public_name():
+    text = reference.PAGE.read_text(encoding="utf-8")
+    assert text == reference.page(), "Run scripts/reference.py."
+    modules = [gpx, gpx.sklearn, *filter(inspect.ismodule, (getattr(gpx, n) for n in gpx.__all__))]
+    for module in modules:
+        for name in module.__all__:
+            assert re.search(rf"^#+ `?{module.__name__}\.{name}\b", text, re.MULTILINE), name
+
+
+def test_links_to_headings_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text()):
+            text = (page.parent / target if target else page).read_text().lower()
+            headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], page
+
+
+@pytest.mark.parametrize("name", ["table", "forecast", "optimisation"])
+def test_notebooks_hold_their_picture_and_still_run(name):
+    def pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", 4)
+    assert pictures() == 1
     nbclient.execute(notebook, timeout=300)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert pictures() == 1
