@@ -20,6 +20,7 @@ import hard_functions
 from gpx.runtime import staging
 
 PARTS = flags.DEFINE_list("parts", "starting,learning,hard,posterior", "The checks to run.")
+_NAMED = "kin40k pol elevators protein power sarcos_ias terrain synth8"
 Rows = Iterator[tuple[str, float, float]]  # what, the figure, and the most that it may be
 
 _DATA = """
@@ -34,7 +35,7 @@ _SKLEARN = _DATA + (
     "fit = lambda n: GP(kernel, normalize_y=True).fit(x[:n], y[:n]).predict(x[-50:], True)\n"
 )
 _LOOP = "for n in range(150, 175): fit(n)"
-_FIRST = "gpx.fit, gpx.predict; began = time.time(); fit(150); print(time.time() - began)"
+_FIRST = "gpx.fit, gpx.predict; began = time.time(); fit({}); print(time.time() - began)"
 _SIZES = (
     "import psutil; held = lambda: psutil.Process().memory_info().rss / 1e6\n"
     "fit(99); before = held()\nfor n in range(100, 300): fit(n)\nprint(held() - before)"
@@ -80,9 +81,10 @@ def starting() -> Rows:
         [[_process(code + _LOOP)[0] for code in (_GPX, _SKLEARN)] for _ in range(3)], 0
     )
     yield f"25 fits in a new process, {own:.3g} s / scikit-learn's {peer:.3g} s", own / peer, 1
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (_process(_GPX + _FIRST, cache)[1] for _ in range(2))
-    yield f"a first fit, warm {warm:.2g} s / cold {cold:.2g} s", warm / cold, 0.25
+    for n in (150, 400):  # up to 256 rows, learning compiles nothing
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (_process(_GPX + _FIRST.format(n), cache)[1] for _ in range(2))
+        yield f"a first fit on {n} rows, warm {warm:.2g} s / cold {cold:.2g} s", warm / cold, 0.25
     yield "MB added by 200 sizes", _process(_GPX + _SIZES)[1], 300
     imports = ("import jax", "import gpx", "from gpx import fit, predict")
     jax_s, bare_s, used_s = np.min([[_process(code)[0] for code in imports] for _ in range(3)], 0)
@@ -94,16 +96,8 @@ def learning() -> Rows:
     """SoD at m = 2048 from the screened start, against the authors' start and plain L-BFGS."""
     import jax
 
-    for name in (
-        "kin40k",
-        "pol",
-        "elevators",
-        "protein",
-        "power",
-        "sarcos_ias",
-        "terrain",
-        "synth8",
-    ):
+    total = np.zeros(2)
+    for name in _NAMED.split():
         data = gpx.load_dataset(name)
         rows = np.random.default_rng(0).permutation(len(data.y_train))[:2048]
         x, y = data.x_train[rows], data.y_train[rows]
@@ -115,6 +109,8 @@ def learning() -> Rows:
             )
         what = f"{name}: {new.evaluations} / {old.evaluations} evaluations, {a - b:+.1f} nats; time"
         yield what, new.seconds["learn_s"] / old.seconds["learn_s"], 0.5 if a > b - 0.1 else 0
+        total += new.seconds["learn_s"], old.seconds["learn_s"]
+    yield f"all eight: {total[0]:.3g} s / {total[1]:.3g} s", total[0] / total[1], 0.5
 
 
 def hard() -> Rows:
@@ -147,17 +143,17 @@ def posterior() -> Rows:
 
     arm = scipy.io.loadmat(sources.fetch("sarcos_ias")[0])
     x, torques = arm["X_train"], arm["Y_train"]
-    for method, m in (("sod", 2048), ("hybrid", 512), ("default", None)):
+    for method, m in (("sod", 2048), ("hybrid", 512), ("patches", 128), ("default", None)):
         one, seven = (
-            gpx.fit(x, y, method, m, shared=True).seconds for y in (torques[:, 0], torques)
+            np.median([[s["learn_s"] + s["train_s"], s["train_s"]] for s in runs], 0)
+            for runs in (
+                [gpx.fit(x, y, method, m, seed, shared=True).seconds for seed in range(3)]
+                for y in (torques[:, 0], torques)
+            )
         )
-        fit = (seven["learn_s"] + seven["train_s"]) / (one["learn_s"] + one["train_s"])
-        yield f"seven shared torques / one, {method}: whole fit", fit, 1.5
-        yield (
-            f"seven shared torques / one, {method}: training alone",
-            seven["train_s"] / one["train_s"],
-            1.5,
-        )
+        yield f"seven shared torques / one, {method}: whole fit", seven[0] / one[0], 1.5
+        if m:  # the default may choose different predictors, and neighbours need no training
+            yield f"seven shared torques / one, {method}: training alone", seven[1] / one[1], 1.5
     (own, gap), (peer, _) = (_process(["branin.py", library]) for library in ("gpx", "sklearn"))
     yield f"50 steps on Branin, {own:.3g} s / scikit-learn's {peer:.3g} s", own / peer, 1
     yield "its distance from the minimum", gap, 0.01

@@ -1,4 +1,4 @@
-"""Runs what the docs show. `console` and `py` blocks need time, data or hardware: they are parsed."""
+"""Runs what the docs show. `console` and `py` blocks need time or data, and are only parsed."""
 
 import doctest
 import inspect

@@ -1,8 +1,10 @@
+import importlib
 import subprocess
 import sys
 
 import pytest
 
+import gpx
 from experiments import evidence
 from tests.dense import ROOT
 
@@ -31,6 +33,15 @@ def test_quick_run_succeeds_and_resumes_without_repeating(script, product, tmp_p
     assert stored and not any('"failed"' in text for text in stored.values())
     if script == "products":  # the other kind of resuming is the sweep's, which has its own tests
         assert run(script, tmp_path) == stored
+
+
+def test_the_co2_forecast_is_as_good_as_scikit_learns(real_data, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    forecast, data = importlib.import_module("forecast"), gpx.load_dataset("co2")
+    model = gpx.fit(data.x_train, data.y_train, "full", kernel=forecast.KERNELS[-1])
+    error = gpx.metrics.rmse(data.y_test, gpx.predict(model, data.x_test).mean)
+    assert error < 1.1 * 0.510  # scikit-learn's, which takes too long to repeat here
+    assert forecast.draw(data, model).axes
 
 
 def test_claims_are_computed_from_the_committed_results():

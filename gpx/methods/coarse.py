@@ -1,11 +1,11 @@
-"""A good start for L-BFGS, and the curvature there, from an exact GP on a few hundred rows.
+"""A good start, and the curvature there, from an exact GP on a few hundred rows.
 
-The average-information matrix, U^T inv(K) U / 2 with a column dK alpha for each hyperparameter
-(Gilmour, Thompson & Cullis 1995), is a Hessian for O(n^2 D). Damped steps with it run in NumPy.
+It restates `inference/information.py` in NumPy, so that nothing is compiled.
 """
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,22 +14,18 @@ from gpx.core.types import Kernel, Params
 from gpx.kernels import augmented, flexible
 from gpx.kernels.embedded import Periodic
 from gpx.kernels.stationary import Stationary
-from gpx.methods import screening
+from gpx.methods import newton, screening
+from gpx.methods.newton import Fit
 from gpx.methods.screening import Guess
-from gpx.methods.space import Space, inverse_root
+from gpx.methods.space import Space
 
 ROWS = 256
 _FEWEST_ROWS = 12
 CLEARLY_BETTER = 0.1  # nats a row, in the screen's score
-_MOST_STEPS, _LONGEST_MOVE = 40, 1.5
+_MOST_STEPS = 40
+# Few rows send the noise or a lengthscale to a flat extreme, from which it is slow to return.
+_PRIOR_PRECISION = 0.3
 _OTHER_SHAPES = [(0.1, 3.0), (1e-6, 1e-9)]  # flexible's weights when rough, and when smooth
-
-
-class Fit(NamedTuple):
-    values: Float[np.ndarray, " slots"]
-    loss: float  # the negative log likelihood, less a constant
-    gradient: Float[np.ndarray, " slots"]
-    sensitivities: Float[np.ndarray, "n slots"]  # times itself, the curvature for each row
 
 
 def can_start(kernel: Kernel, y: Float[np.ndarray, " n"], iterations: int) -> bool:
@@ -98,7 +94,7 @@ class Coarse:
         diagonal = noise + self.known[rows] + 1e-12 * signal
         factor, failed = lapack.dpotrf(k + np.diag(diagonal), lower=True)
         if failed:
-            return Fit(values, math.inf, 0 * values, np.zeros((1, len(values))))
+            return Fit(values, math.inf, 0 * values, np.zeros((1, len(values))), len(y))
         root = lapack.dtrtri(factor, lower=True)[0]
         alpha = root.T @ (root @ y)
         weights = (root.T @ root - np.outer(alpha, alpha)) / 2
@@ -120,42 +116,24 @@ class Coarse:
             gradient[place], columns[:, place] = np.vdot(weights, change), change @ alpha
         gradient[-1], columns[:, -1] = 2 * noise * np.trace(weights), 2 * noise * alpha
         loss = y @ alpha / 2 + np.log(np.diag(factor)).sum()
-        return Fit(values, loss, gradient, root @ columns / math.sqrt(2 * len(y)))
+        return Fit(values, loss, gradient, root @ columns / math.sqrt(2), len(y))
 
-    def descend(self, values: Float[np.ndarray, " slots"], rows: np.ndarray, enough: float) -> Fit:
-        """Until a step gains under `enough` nats."""
-        fit, damping, space = self.evaluate(values, rows), 1.0, self.space
-        for _ in range(_MOST_STEPS):
-            outward = np.where(
-                fit.gradient > 0, fit.values <= space.lower, fit.values >= space.upper
-            )
-            ridge = np.full(len(values), damping / len(rows))
-            root = inverse_root(fit.sensitivities, ridge, self.moves & ~outward) / math.sqrt(
-                len(rows)
-            )
-            step = -(root @ (fit.gradient @ root) if root.ndim == 2 else root**2 * fit.gradient)
-            step = np.clip(step, -_LONGEST_MOVE, _LONGEST_MOVE)
-            trial = self.evaluate(np.clip(fit.values + step, space.lower, space.upper), rows)
-            gain, promised = fit.loss - trial.loss, -fit.gradient @ step / 2
-            if gain > 0:
-                fit, damping = trial, max(damping / 3, 1e-2) if gain > promised / 2 else 2 * damping
-            else:
-                damping = 5 * damping + 1
-            if 0 < gain < enough or abs(promised) < enough / 10:
-                break
-        return fit
+    def descend(self, values: Float[np.ndarray, " slots"], rows: int, enough: float) -> Fit:
+        on_rows = functools.partial(self.evaluate, rows=np.arange(rows))
+        return newton.descend(
+            on_rows, self.space, values, self.moves, _MOST_STEPS, enough, _PRIOR_PRECISION
+        )
 
     def best(self, screened: Float[np.ndarray, " slots"]) -> Fit:
         """The better of two descents; or the screen's values, if a sample is too sparse."""
         n = len(self.y)
-        rows = np.arange(min(n, ROWS))
-        starts = (screened, self.space.start)
-        fit = min((self.descend(start, rows, 0.1) for start in starts), key=lambda fit: fit.loss)
+        descents = (self.descend(v, min(n, ROWS), 0.2) for v in (screened, self.space.start))
+        fit = min(descents, key=lambda fit: fit.loss)
         if n <= ROWS:
-            return self.descend(fit.values, rows, 1e-4)
+            return fit
         if self.score(screened) < self.score(fit.values) - CLEARLY_BETTER:
             z = self.x * np.exp(-screened[self.scales])
             return self.evaluate(screened, np.argsort(np.sum((z - z[0]) ** 2, 1))[:ROWS])
         if n >= 6 * ROWS:  # a step between is cheap beside one evaluation on them all
-            fit = self.descend(fit.values, np.arange(2 * ROWS), 1.0)
+            fit = self.descend(fit.values, 2 * ROWS, 1.0)
         return fit

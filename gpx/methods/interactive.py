@@ -114,7 +114,9 @@ class Padded:
             likelihood = _fitc if self.name == "fitc" else _vfe
             return stepping.Problem(likelihood, self.kernel, self.data, self.n, offset)
         offset = padding.log_likelihood(len(self.subset.y) - self.m)
-        return stepping.Problem(_on_subset, self.kernel, self.subset, self.m, offset)
+        return stepping.Problem(
+            _on_subset, self.kernel, self.subset, self.m, offset, is_one_gp=True
+        )
 
     def training(self, params: Params) -> tuple:
         if self.name in STREAMED:
@@ -130,16 +132,13 @@ class Padded:
 def _learn(
     problem: stepping.Problem, training: tuple, start: Params, rows: tuple, settings: Settings
 ) -> Learned:
-    with staging.side_by_side() as begin:
-        for request in [*stepping.requests(problem, start), *([training] if training else [])]:
-            begin(*request)
     sample = _shuffled(*rows) if settings.start == "screened" else None
     if sample and augmented.has_known_noise(problem.kernel) != augmented.has_known_noise(
         settings.kernel
     ):
         sample = augmented.with_noise_column(sample[0]), sample[1]
-    with workers.one_blas_thread():
-        optimum, _ = stepping.maximise(problem, start, Limits(settings.max_iterations), sample)
+    limits, beside = Limits(settings.max_iterations), [training] if training else []
+    optimum, _ = stepping.maximise(problem, start, limits, sample, beside=beside)
     return stepping.learned(optimum, problem.kernel, start)
 
 

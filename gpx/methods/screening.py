@@ -94,18 +94,31 @@ def _telling_columns(x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]) ->
     return [[single[0]], list(pair)][: width - 1]
 
 
+def _best_ratio(
+    near: Neighbourhoods, correlations: np.ndarray, first: int
+) -> tuple[int, float, float]:
+    """Walks downhill among the noise ratios. Gives the place it ends, its loss and its signal."""
+    place, best = first, near.profiled(correlations, _NOISE_RATIOS[first])
+    for way in (-1, 1):
+        while 0 <= place + way < len(_NOISE_RATIOS) and (place - first) * way >= 0:
+            found = near.profiled(correlations, _NOISE_RATIOS[place + way])
+            if found[0] > best[0]:
+                break
+            place, best = place + way, found
+    return place, *best
+
+
 def _best_scale(
     kernel: Stationary, extras: tuple, near: Neighbourhoods, longest: float
 ) -> tuple[float, float, float, float]:
     """The loss, lengthscale, signal std and noise std."""
     shortest = max(1.5 * near.nearest, 1e-5 * longest)
     count = max(math.ceil(math.log(longest / shortest, _SCALE_STEP)), 1) + 1
-    tried = []
+    tried, place = [], len(_NOISE_RATIOS) - 2
     for scale in np.geomspace(longest, shortest, count):
         correlations = kernel.shape(near.r2 / scale**2, *extras)
-        for ratio in _NOISE_RATIOS:
-            loss, signal = near.profiled(correlations, ratio)
-            tried.append((loss, scale, math.sqrt(signal), math.sqrt(signal * ratio)))
+        place, loss, signal = _best_ratio(near, correlations, place)
+        tried.append((loss, scale, math.sqrt(signal), math.sqrt(signal * _NOISE_RATIOS[place])))
     return min(tried)
 
 

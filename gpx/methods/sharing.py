@@ -88,7 +88,8 @@ class Sharing:
         """Scales each target so that the shared prior finds it as surprising as it does the mix."""
         z, energy = calls.coordinates(settings.kernel, params, x), 0.0
         for centre in z[np.random.default_rng(0).integers(len(z), size=_BLOCKS)]:
-            rows = np.argsort(np.sum((z - centre) ** 2, 1))[:_BLOCK_ROWS]
+            far = np.einsum("nd,nd->n", z, z) - 2 * z @ centre
+            rows = np.argpartition(far, min(_BLOCK_ROWS, len(z)) - 1)[:_BLOCK_ROWS]
             covariance = matrices.noisy_covariance(settings.kernel, params, x[rows])
             both = np.c_[self.targets[rows], mix[rows]]
             energy += np.sum(both * np.linalg.solve(covariance, both), 0)

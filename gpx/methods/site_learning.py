@@ -12,7 +12,7 @@ from gpx.kernels import calls
 from gpx.methods import coarse, minibatch, padding, stepping
 from gpx.methods.record import Learned, Settings
 from gpx.methods.space import MIXING_PRECISION, Space
-from gpx.runtime import staging, tuning, workers
+from gpx.runtime import tuning, workers
 from gpx.selection.sites import Sites
 from gpx.solvers.lbfgs import Limits
 
@@ -38,9 +38,6 @@ def exact_problem(kernel: Kernel, sites: Sites) -> stepping.Problem:
 def exactly(kernel: Kernel, start: Params, sites: Sites, limits: Limits, screen: bool) -> Learned:
     """A full metric is kept only if it gains more nats than it has free entries (Akaike's rule)."""
     problem, space = exact_problem(kernel, sites), Space(kernel, start)
-    with staging.side_by_side() as begin:
-        for request in stepping.requests(problem, start):
-            begin(*request)
     sample = (sites.x, sites.y) if screen else None
     best, root = stepping.maximise(problem, start, limits, sample, mixing=False)
     mixing = space.is_mixing & space.free

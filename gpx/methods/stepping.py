@@ -1,10 +1,13 @@
-"""L-BFGS driven from the host, one evaluation at a time.
+"""Learning driven from the host, one evaluation at a time.
 
 The objective is then a small program of its own, the fit can show progress and be interrupted, and
-the optimiser's program serves every size of data. `learning.maximise` is the same in one program.
+the optimiser's program serves every size of data. `learning.maximise` is L-BFGS in one program.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,15 +17,18 @@ from jaxtyping import Array, Float
 
 from gpx import progress
 from gpx.core.types import Kernel, Params, Scalar
-from gpx.methods import coarse
+from gpx.inference import information
+from gpx.kernels import augmented
+from gpx.methods import coarse, newton
 from gpx.methods.record import Learned
 from gpx.methods.space import Space, inverse_root
-from gpx.runtime import compiler, devices, staging
+from gpx.runtime import compiler, devices, staging, workers
 from gpx.solvers import lbfgs
 from gpx.solvers.lbfgs import Limits, Stop
 
 Likelihood: TypeAlias = Callable[[Params, Any, Kernel], Scalar]  # of (params, data, kernel)
 _DAMPING = 1.0  # nats of curvature granted to any direction, however flat
+_NEWTON_PATIENCE = 4  # its last gain is most of what was left, so it may stop at a larger one
 
 
 class Problem(NamedTuple):
@@ -31,6 +37,7 @@ class Problem(NamedTuple):
     data: Any
     rows: int
     offset: float = 0.0  # what padding adds to the log likelihood
+    is_one_gp: bool = False  # whether it is the exact likelihood of data = (x, y)
 
 
 class Optimum(NamedTuple):
@@ -45,6 +52,35 @@ def _value_and_gradient(options: staging.Static, params: Params, data: Any) -> A
     likelihood, kernel = options.value
     value, (vector, signal, noise) = jax.value_and_grad(likelihood)(params, data, kernel)
     return jnp.hstack([value, signal, vector, noise])
+
+
+@compiler.one_matrix(lambda _kernel, _params, data: len(data.y))
+def _with_information(kernel: staging.Static, params: Params, data: Any) -> tuple[Array, Array]:
+    value, (vector, signal, noise), matrix = information.with_likelihood(
+        params, data.x, data.y, kernel.value
+    )
+    return jnp.hstack([value, signal, vector, noise]), matrix
+
+
+def _informed(problem: Problem, space: Space, values: Float[np.ndarray, " slots"]) -> newton.Fit:
+    arguments = staging.Static(problem.kernel), space.params(values), problem.data
+    found, matrix = (
+        a.astype(float) for a in devices.fetch(staging.run(_with_information, *arguments))
+    )
+    sizes, directions = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+    root = np.sqrt(sizes.clip(0))[:, None] * directions.T
+    return newton.Fit(values, problem.offset - found[0], -found[1:], root, problem.rows)
+
+
+def _takes_newton_steps(problem: Problem, space: Space) -> bool:
+    known = problem.is_one_gp and information.is_known_for(problem.kernel)
+    return known and len(space.start) <= newton.MOST_VALUES
+
+
+def _sees_it_all(problem: Problem, rough: coarse.Coarse) -> bool:
+    """Whether NumPy has the very same likelihood, at a size where compiling cannot pay."""
+    has_trend = isinstance(problem.kernel, augmented.Augmented) and problem.kernel.trend
+    return len(rough.y) == problem.rows <= coarse.ROWS and not has_trend
 
 
 def _optimiser_arguments(
@@ -67,9 +103,12 @@ def plain_root(space: Space) -> Float[np.ndarray, "slots *slots"]:
     return inverse_root(np.zeros((1, len(space.start))), space.strides**-2.0, space.free)
 
 
-def requests(problem: Problem, start: Params) -> list[tuple]:
-    """The programs that `maximise` needs, with arguments of the right shapes."""
+def _requests(problem: Problem, start: Params, rough: coarse.Coarse | None) -> list[tuple]:
+    """The programs that are sure to be needed, with arguments of the right shapes."""
     space, options = Space(problem.kernel, start), staging.Static(problem[:2])
+    if rough and _takes_newton_steps(problem, space):
+        informed = _with_information, staging.Static(problem.kernel), start, problem.data
+        return [] if _sees_it_all(problem, rough) else [informed]
     return [
         (_value_and_gradient, options, start, problem.data),
         (lbfgs.advance, *_optimiser_arguments(space, space.start, plain_root(space), Limits())),
@@ -104,29 +143,79 @@ def descend(
     return Optimum(best, float(state.best.value), int(state.evaluations), int(state.stop))
 
 
-def maximise(
-    problem: Problem, start: Params, limits: Limits, sample: tuple | None, mixing: bool = True
+def _by_newton(
+    problem: Problem,
+    rough: coarse.Coarse,
+    values: Float[np.ndarray, " slots"],
+    root: Float[np.ndarray, "slots *slots"],
+    limits: Limits,
+) -> Optimum:
+    """Newton's steps, and L-BFGS from where they end if they have not converged."""
+    space, count = rough.space, itertools.count(1)
+
+    def evaluate(values: np.ndarray) -> newton.Fit:
+        progress.note(f"learning, evaluation {next(count)}")
+        if not _sees_it_all(problem, rough):
+            return _informed(problem, space, values)
+        fit = rough.evaluate(values, np.arange(problem.rows))
+        return fit._replace(loss=fit.loss + problem.rows * math.log(2 * math.pi) / 2)
+
+    tolerance = max(limits.tolerance, 30 * np.finfo(space.dtype).eps)
+    enough = _NEWTON_PATIENCE * tolerance * problem.rows
+    fit = newton.descend(evaluate, space, values, space.free, limits.iterations, enough)
+    if fit.stop in (Stop.CONVERGED, Stop.MAX_ITERATIONS):
+        return Optimum(fit.values, fit.loss / problem.rows, fit.evaluations, fit.stop.value)
+    rest = descend(problem, space, fit.values, root, limits)
+    return rest._replace(evaluations=rest.evaluations + fit.evaluations)
+
+
+def _optimised(
+    problem: Problem, space: Space, rough: coarse.Coarse | None, limits: Limits, mixing: bool
 ) -> tuple[Optimum, Float[np.ndarray, "slots *slots"]]:
-    """The optimum and the preconditioner. A shuffled `sample` (x, y) gives a better start."""
-    space = Space(problem.kernel, start)
     free = space.free if mixing else space.free & ~space.is_mixing
-    if not (sample and coarse.can_start(problem.kernel, sample[1], limits.iterations)):
-        root = plain_root(space) * free
-        return descend(problem, space, space.start, root, limits), root
+    plain = plain_root(space) * free
+    if rough is None:
+        return descend(problem, space, space.start, plain, limits), plain
+    if _takes_newton_steps(problem, space):
+        optimise = functools.partial(_by_newton, problem, rough)
+    else:
+        optimise = functools.partial(descend, problem, space)
     progress.note("choosing a start")
-    rough = coarse.Coarse(problem.kernel, start, *sample)
     screened = rough.screened()
     fit = rough.best(screened)
     damping = np.where(space.is_mixing, 0.3, _DAMPING / min(problem.rows, coarse.ROWS))
-    root = inverse_root(fit.sensitivities, damping, free)
-    best = descend(problem, space, fit.values, root, limits)
+    root = inverse_root(fit.sensitivities / math.sqrt(fit.rows), damping, free)
+    best = optimise(fit.values, root, limits)
     # The screen predicting better means that the optimum left structure in its residuals.
     ended = best.stop in (Stop.CONVERGED, Stop.LINE_SEARCH_FAILED) and fit.values is not screened
     if ended and rough.score(screened) < rough.score(best.values) - 3 * coarse.CLEARLY_BETTER:
-        again = descend(problem, space, screened, plain_root(space) * free, limits)
+        again = optimise(screened, plain, limits)
         total = best.evaluations + again.evaluations
         best = min(best, again, key=lambda optimum: optimum.loss)._replace(evaluations=total)
     return best, root
+
+
+def maximise(
+    problem: Problem,
+    start: Params,
+    limits: Limits,
+    sample: tuple | None,
+    mixing: bool = True,
+    beside: Sequence[tuple] = (),
+) -> tuple[Optimum, Float[np.ndarray, "slots *slots"]]:
+    """The optimum and the preconditioner. A shuffled `sample` (x, y) gives a better start.
+
+    The calls in `beside` are compiled side by side with its own programs.
+    """
+    space, rough = Space(problem.kernel, start), None
+    if sample and coarse.can_start(problem.kernel, sample[1], limits.iterations):
+        rough = coarse.Coarse(problem.kernel, start, *sample)
+    with staging.side_by_side() as begin:
+        for request in [*_requests(problem, start, rough), *beside]:
+            begin(*request)
+        workers.thread_pools()  # a slow import, while the compiler is busy
+    with workers.one_blas_thread():
+        return _optimised(problem, space, rough, limits, mixing)
 
 
 def learned(optimum: Optimum, kernel: Kernel, start: Params) -> Learned:

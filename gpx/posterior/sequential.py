@@ -16,7 +16,7 @@ from gpx.runtime import staging, workers
 from gpx.selection.neighbours import Index, nearest_earlier
 
 _ROWS, _EARLIER, _BATCH = 24, 23, 128
-_SIZING_DRAWS, _DRAWS_AT_ONCE = 512, 64  # the first gives each std to 1 / sqrt(2 * 512)
+_SIZING_DRAWS, _DRAWS_AT_ONCE = 512, 32  # the first gives each std to 1 / sqrt(2 * 512)
 
 
 def _last_rows(
@@ -99,5 +99,7 @@ def unit_draws(
         return np.sum(drawn(source, _DRAWS_AT_ONCE) ** 2, 1)
 
     progress.note("drawing")
-    variance = sum(map(squares, sizing.spawn(_SIZING_DRAWS // _DRAWS_AT_ONCE))) / _SIZING_DRAWS
+    with workers.one_blas_thread():
+        sources = sizing.spawn(_SIZING_DRAWS // _DRAWS_AT_ONCE)
+        variance = sum(workers.each(squares, sources)) / _SIZING_DRAWS
     return (drawn(rng, count).T / np.sqrt(variance))[:, np.argsort(order)]

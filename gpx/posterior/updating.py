@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from gpx import methods
 from gpx.core import jitter, tiles
-from gpx.core.linalg import dot, with_part
+from gpx.core.linalg import dot, transposed, with_part
 from gpx.core.types import Kernel, Scalar
 from gpx.inference import dense, matrices, patchwork
 from gpx.inference.conditionals import NeighbourPosterior
@@ -43,7 +43,7 @@ def _append(
         * (jnp.arange(len(old.inputs)) < n)[:, None]
     )
     whitened = dot(old.root, jnp.c_[cross, jnp.arange(len(cross)) < n])
-    solved, v = dot(whitened.T, old.root), whitened[:, :-1]
+    solved, v = dot(transposed(whitened), old.root), whitened[:, :-1]
 
     def attempt(amount: Scalar, x: Array) -> tuple[Array]:
         return (

@@ -64,8 +64,13 @@ def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:
     in_haste = tuning.has_large_tiles(side) and not _are_kept_on_disk()
     wanted = _CPU | (_CPU_IN_HASTE if in_haste else {})
     wanted["xla_backend_optimization_level"] = _optimisation_level()
+    return wanted
+
+
+def known(wanted: dict[str, Any]) -> dict[str, Any]:
+    """Those that this XLA has. Asking takes a compilation, so a cached program must not ask."""
     pairs = wanted.items()
-    return dict(pairs if _are_known(*pairs) else filter(_are_known, pairs))
+    return dict(pairs if not pairs or _are_known(*pairs) else filter(_are_known, pairs))
 
 
 @contextlib.contextmanager

@@ -107,7 +107,7 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
         if found := _loaded(name, targets, (lowered.in_tree, lowered.out_tree)):
             return _ready(found)
 
-    tracing = time.perf_counter() - began
+    options, tracing = compiler.known(options), time.perf_counter() - began
 
     def finish() -> Program:
         began = time.perf_counter()

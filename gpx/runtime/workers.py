@@ -57,7 +57,7 @@ def each(function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def thread_pools() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
@@ -66,4 +66,4 @@ def _thread_pools() -> Any:
 
 def one_blas_thread() -> contextlib.AbstractContextManager:
     """On small matrices BLAS's threads gain nothing, and then spin on the cores that XLA needs."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return thread_pools().limit(limits=1, user_api="blas")

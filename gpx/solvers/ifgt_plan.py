@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 from jaxtyping import Float, Int
 
 _HIGHEST_ORDER = 160
@@ -32,10 +31,14 @@ def order_for(radius: float, reach: float, error: float) -> int:
         return 1
     p = np.arange(1, 100_000 if radius > 5 else 400)
     worst = np.minimum((radius + np.sqrt(radius**2 + 2 * p)) / 2, reach)
-    log_bound = (
-        p * np.log(2 * radius * worst) - scipy.special.gammaln(p + 1) - (radius - worst) ** 2
-    )
+    log_factorial = np.cumsum(np.log(p))
+    log_bound = p * np.log(2 * radius * worst) - log_factorial - (radius - worst) ** 2
     return int(p[np.argmax(np.append(log_bound[:-1] <= math.log(error), True))])
+
+
+def _term_count(order: int, dimensions: int) -> float:
+    count = math.comb(order - 1 + dimensions, dimensions)
+    return float(count) if count < 1e300 else math.inf
 
 
 def halves(dimensions: int) -> tuple[int, int]:
@@ -48,7 +51,7 @@ def direct_cost(n: int, dimensions: int) -> float:
 
 
 def _cost_per_pair(order: int, dimensions: int) -> float:
-    left, right = (float(scipy.special.binom(order - 1 + d, d)) for d in halves(dimensions))
+    left, right = (_term_count(order, d) for d in halves(dimensions))
     return left * right / 50 + (left + right) * dimensions / 2 + order * dimensions + 40
 
 
@@ -73,7 +76,7 @@ def choose(u: Float[np.ndarray, "n D"], error: float) -> Plan:
             order = order_for(radius, min(cutoff, reach), error)
             pairs = n * (1 + np.sum(np.array(sampled) <= cutoff**2) / len(sampled[0]))
             cost = 2 * search_cost + (pairs + 256 * count) * _cost_per_pair(order, dimensions)
-            terms = float(scipy.special.binom(order - 1 + dimensions, dimensions))
+            terms = _term_count(order, dimensions)
             plan = Plan(
                 np.array(centres),
                 owner.copy(),

@@ -43,9 +43,10 @@ def test_programs_compiled_side_by_side_are_ready_and_off_the_clock():
 
 
 def test_compiler_options_that_xla_does_not_know_are_left_out(monkeypatch):
-    known = compiler.options(jnp.sum, ())
+    known = compiler.known(compiler.options(jnp.sum, ()))
     monkeypatch.setattr(compiler, "_CPU", compiler._CPU | {"xla_no_such_option": 1})
-    assert compiler.options(jnp.sum, ()) == known != {}
+    assert compiler.known(compiler.options(jnp.sum, ())) == known != {}
+    assert staging.run(lambda a: 2 * a, 2.0) == 4
 
 
 def test_a_fit_compiled_in_haste_is_the_exact_gp(monkeypatch):

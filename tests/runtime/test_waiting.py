@@ -20,7 +20,7 @@ import json, jax, numpy as np, gpx
 settings, traced = dict(jax.config.values), []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: traced.append(event))
 x = np.linspace(0, 6, 30)
-mean = gpx.predict(gpx.fit(x, np.sin(x), "full"), [1.0]).mean[0]
+mean = gpx.predict(gpx.fit(x, np.sin(x), "full", start='authors'), [1.0]).mean[0]
 assert settings == jax.config.values
 print(json.dumps([mean, sum("backend_compile" in event for event in traced)]))
 """
@@ -43,11 +43,11 @@ def test_a_second_process_compiles_no_phase_and_damage_only_costs_time(tmp_path)
 
     (cold, compiled), (warm, again) = fit(), fit()
     programs = list((tmp_path / "programs").iterdir())
-    assert cold == warm and again == compiled - len(programs) and len(programs) >= 4
+    assert cold == warm and again == 0 and compiled > len(programs) >= 4
     assert (tmp_path / "programs").stat().st_mode & 0o777 == 0o700
     programs[0].write_bytes(b"")
     programs[1].write_bytes(programs[2].read_bytes())
-    assert fit() == [cold, again + 2]
+    assert fit() == [cold, 3]  # those two, and a trial of the compiler's options
 
 
 def test_the_cache_is_bounded_private_and_can_be_turned_off(tmp_path, monkeypatch):
