@@ -55,11 +55,6 @@ def _private_folder() -> Path | None:
     return None
 
 
-def is_wanted() -> bool:
-    """Whether the user has a cache, even if a measurement has turned it off for now."""
-    return _most_bytes() > 0
-
-
 def is_on() -> bool:
     return _private_folder() is not None
 

@@ -14,6 +14,7 @@ from gpx.solvers.lbfgs import Stop
 
 MOST_VALUES = 400  # beyond this a step costs more than it saves
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 1.5, 1e-6
+_SHORT_STEP = 0.1
 _RIDGE = 1e-2  # nats of curvature granted to any direction
 _CLAMPING_ROUNDS = 6
 
@@ -100,12 +101,15 @@ def descend(
             np.maximum(space.lower[moves] - here, -radius),
             np.minimum(space.upper[moves] - here, radius),
         )
-        if promised < enough / 4 and (np.abs(step) < radius)[radius < 0.1].all():
+        moved = fit.values.copy()
+        moved[moves] = np.clip(here + step, space.lower[moves], space.upper[moves])
+        settled = promised < enough and (np.abs(step) < radius)[radius < _SHORT_STEP].all()
+        if settled and np.abs(step).max() < _SHORT_STEP:  # too short to need checking
+            fit = fit._replace(values=moved, loss=fit.loss - promised)
+        if settled and (fit.values is moved or promised < enough / 4):
             stop = Stop.CONVERGED
             break
-        moved = fit.values.copy()
-        moved[moves] += step
-        trial, evaluations = penalised(np.clip(moved, space.lower, space.upper)), evaluations + 1
+        trial, evaluations = penalised(moved), evaluations + 1
         gain = fit.loss - trial.loss
         secant = (step, (trial.gradient - fit.gradient)[moves]) if np.isfinite(gain) else None
         if gain > promised / 2:

@@ -11,7 +11,7 @@ from gpx.inference.posterior import Posterior
 from gpx.kernels import augmented
 from gpx.methods.learning import maximise_within
 from gpx.methods.record import Learned, Method, Settings, powers_of_two
-from gpx.runtime import compiler, staging
+from gpx.runtime import staging
 from gpx.selection import picking
 from gpx.solvers.lbfgs import Limits
 
@@ -36,10 +36,6 @@ def select_subset(
     return Subset(x[rows], y[rows])
 
 
-_on_the_subset = compiler.one_matrix(lambda _params, chosen, *_: len(chosen[0]))
-
-
-@_on_the_subset
 def learn_within(params: Params, chosen: Subset, kernel: staging.Static, limits: Limits) -> Learned:
     def likelihood(params: Params) -> Array:
         return exact.log_marginal_likelihood(params, *chosen, kernel.value)
@@ -47,13 +43,11 @@ def learn_within(params: Params, chosen: Subset, kernel: staging.Static, limits:
     return maximise_within(likelihood, params, len(chosen.y), limits, kernel.value)
 
 
-@_on_the_subset
 def _learn(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Learned:
     limits = Limits(settings.max_iterations)
     return learn_within(params, chosen, staging.Static(settings.kernel), limits)
 
 
-@_on_the_subset
 def _train(params: Params, chosen: Subset, x: Array, y: Array, settings: Settings) -> Posterior:
     return exact.train(params, *chosen, settings.kernel)
 

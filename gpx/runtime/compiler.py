@@ -10,7 +10,6 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.backend import get_compile_options
 
-from gpx import cache
 from gpx.runtime import devices, tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,7 +25,7 @@ _CPU_IN_HASTE = {
 
 
 def one_matrix(side: Callable[..., int]) -> Callable[[F], F]:
-    """Marks a function whose work is on one matrix, of side(*arguments) rows."""
+    """Marks a program of `gpx.fit` that works on one matrix, of side(*arguments) rows."""
 
     def mark(function: F) -> F:
         function.matrix_side = side  # type: ignore[attr-defined]
@@ -52,16 +51,12 @@ def _optimisation_level() -> int:
     return min(configured.xla_backend_optimization_level, 1)
 
 
-def _are_kept_on_disk() -> bool:
-    return cache.is_wanted() or bool(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
-
-
 def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:
-    """Compiler options for this call. Haste pays only if the program is not kept for next time."""
+    """Compiler options for this call."""
     if jax.default_backend() != "cpu":
         return {}
     side = getattr(function, "matrix_side", lambda *_: 0)(*arguments)
-    in_haste = tuning.has_large_tiles(side) and not _are_kept_on_disk()
+    in_haste = tuning.has_large_tiles(side)
     wanted = _CPU | (_CPU_IN_HASTE if in_haste else {})
     wanted["xla_backend_optimization_level"] = _optimisation_level()
     return wanted

@@ -49,8 +49,7 @@ def test_compiler_options_that_xla_does_not_know_are_left_out(monkeypatch):
     assert staging.run(lambda a: 2 * a, 2.0) == 4
 
 
-def test_a_fit_compiled_in_haste_is_the_exact_gp(monkeypatch):
-    monkeypatch.setattr(compiler, "_are_kept_on_disk", lambda: False)
+def test_a_fit_compiled_in_haste_is_the_exact_gp():
     params, x, y, x_test = dense.problem(1030, 5)
     model = gpx.fit(x, y, "full", params=params, max_iterations=2)
     mean, variance = dense.predict(model.params, x, y - y.mean(), x_test)
