@@ -21,7 +21,7 @@ from gpx.inference import dense
 from gpx.inference.posterior import moments
 from gpx.kernels import augmented, calls
 from gpx.kernels.distances import squared_distances
-from gpx.runtime import blocks, staging, tuning, workers
+from gpx.runtime import blocks, compiler, staging, tuning, workers
 from gpx.selection.neighbours import Index
 
 MOST_STORED_BYTES = 2**30  # beyond this, patches are factorised for each call and not kept
@@ -118,6 +118,7 @@ def factorise(
     return blocks.batched(one)(x, y, mask)
 
 
+@compiler.in_haste()
 def answer(
     options: staging.Static, params: Params, factors: Factors, points: Float[Array, "batch t D"]
 ) -> Float[Array, "batch t answers"]:

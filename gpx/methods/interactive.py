@@ -49,7 +49,7 @@ def _on_clusters(params: Params, batches: clustered.Batches, kernel: Kernel) -> 
     return jnp.sum(jnp.stack([local.log_marginal_likelihood(params, c, kernel) for c in batches]))
 
 
-@compiler.one_matrix(lambda _kernel, _params, chosen: len(chosen.y))
+@compiler.in_haste(lambda _kernel, _params, chosen: len(chosen.y))
 def _train_subset(kernel: staging.Static, params: Params, chosen: Subset) -> Any:
     return exact.train(params, *chosen, kernel.value)
 

@@ -35,6 +35,9 @@ _MOST_SEARCHED = 2**16  # sites, where a tree cannot be used
 _FIRST_RATE, _LAST_RATE, _LONGEST_MOVE = 0.5, 0.03, 0.3
 _DAMPING, _MIXING_DAMPING, _SHAPE_DAMPING = 3e-3, 0.1, 3e-4
 _HEAT_STEPS, _SCORED_STEPS = 20, 8  # each rival start's, and the last of them that score it
+# A start that is wholly smooth learns fastest at first, but has no gradient by which to roughen.
+_SMOOTH_WEIGHT, _FINAL_STEPS, _SMOOTH_HANDICAP = 1e-4, 55, 0.05  # the last in nats a row
+_TAME_SIGNAL_STD = 3.0  # times the targets'
 _MEMORY = 0.9
 _WORST_SQUARED_ERROR = 30  # in variances; an outlier pulls no harder than this
 
@@ -59,7 +62,10 @@ def _sensitivities(
 
         def along(side: Array) -> Array:
             between = calls.contract(kernel, params, x, x, row[:, None] * side)[0]
-            own = gradients.contract_diagonal(kernel, params, x, 0 * row, row * side * share)[0]
+            diagonal = row * side
+            own = gradients.contract_diagonal(
+                kernel, params, x, amount * diagonal, diagonal * share
+            )[0]
             vector, signal, noise = gradients.add(between, own)
             return jnp.hstack([signal, vector, noise])
 
@@ -108,7 +114,9 @@ class _Run:
         self.damping = damping / space.strides**2 + self.prior
         self.damping[-1] += 2 * self.within
         self.searches = [*_SEARCH_AT, *range(_SEARCH_AT[-1] + 40, steps + 80, 40)]
-        self.unusable = 0
+        self.unusable, self.squared_errors = 0, list[float]()
+        weights = np.exp(space.start[space.is_weight])
+        self.is_smooth = len(weights) > 0 and weights.max() < _SMOOTH_WEIGHT
 
     def _next_batch(self, params: Params) -> Sites:
         step = len(self.losses)
@@ -139,6 +147,7 @@ class _Run:
         excess = self.sites.scatter * np.exp(-2 * values[-1])
         gradient[-1] += self.within * (excess - 1)
         losses = log_std + (weight * error**2 - _WORST_SQUARED_ERROR * np.log(weight)) / 2
+        self.squared_errors.append(np.sum((error * np.exp(log_std)) ** 2))
         self.unusable += np.sum(~usable)
         loss = (losses.sum() + _WORST_SQUARED_ERROR * np.sum(~usable)) / BATCH
 
@@ -152,6 +161,24 @@ class _Run:
         move *= _LONGEST_MOVE / max(np.abs(move / space.strides).max(), _LONGEST_MOVE)
         self.values = np.clip(values + move, space.lower, space.upper)
 
+    def result(self) -> Params:
+        """With the jitter in the noise. Under a large signal it has been doing the noise's work."""
+        values = self.values.copy()
+        if self.space.free[-1]:
+            added = math.log(jitter.smallest(self.space.dtype)) + 2 * values[0]
+            values[-1] = np.logaddexp(2 * values[-1], added) / 2
+        return self.space.params(values)
+
+
+def _stays_ahead(smooth: _Run, rough: _Run) -> bool:
+    """In log loss. A large signal can win that and be wild in gaps, so then errors count too."""
+    end = min(len(smooth.losses), len(rough.losses))
+    last = slice(max(end - _HEAT_STEPS, 0), end)
+    if not end or np.mean(rough.losses[last]) - np.mean(smooth.losses[last]) < _SMOOTH_HANDICAP:
+        return False
+    is_tame = math.exp(smooth.values[0]) < _TAME_SIGNAL_STD
+    return is_tame or sum(smooth.squared_errors[last]) < sum(rough.squared_errors[last])
+
 
 def learn(
     kernel: Kernel,
@@ -163,7 +190,8 @@ def learn(
 ) -> Learned:
     """Ends after `steps`, or when time_used(step) reaches 1.
 
-    Several starts run a short heat, while time allows, and the best goes on.
+    Several starts run a short heat, while time allows, and the best goes on. If that is a smooth
+    one, it must also win a longer final against the runner-up.
     """
     seed, runs = int(rng.integers(2**32)), list[_Run]()
 
@@ -178,6 +206,10 @@ def learn(
     for start in starts:
         if not runs or time_used(_HEAT_STEPS) < 0.3:
             runs.append(advance(_Run(kernel, start, sites, seed, steps), min(_HEAT_STEPS, steps)))
-    best = advance(min(runs, key=lambda run: sum(run.losses[-_SCORED_STEPS:])), steps)
+    best, *others = sorted(runs, key=lambda run: sum(run.losses[-_SCORED_STEPS:]))
+    if best.is_smooth and others:
+        smooth, rough = (advance(run, min(_FINAL_STEPS, steps)) for run in (best, others[0]))
+        best = smooth if _stays_ahead(smooth, rough) else rough
+    advance(best, steps)
     stop = Stop.NOT_FINITE if 2 * best.unusable > len(best.losses) * BATCH else Stop.BUDGET
-    return Learned(best.space.params(best.values), sum(len(run.losses) for run in runs), stop.value)
+    return Learned(best.result(), sum(len(run.losses) for run in runs), stop.value)

@@ -47,14 +47,14 @@ class Optimum(NamedTuple):
     stop: int
 
 
-@compiler.one_matrix(lambda _options, _params, data: len(getattr(data, "y", ())))
+@compiler.in_haste(lambda _options, _params, data: len(getattr(data, "y", ())))
 def _value_and_gradient(options: staging.Static, params: Params, data: Any) -> Array:
     likelihood, kernel = options.value
     value, (vector, signal, noise) = jax.value_and_grad(likelihood)(params, data, kernel)
     return jnp.hstack([value, signal, vector, noise])
 
 
-@compiler.one_matrix(lambda _kernel, _params, data: len(data.y))
+@compiler.in_haste(lambda _kernel, _params, data: len(data.y))
 def _with_information(kernel: staging.Static, params: Params, data: Any) -> tuple[Array, Array]:
     value, (vector, signal, noise), matrix = information.with_likelihood(
         params, data.x, data.y, kernel.value

@@ -24,11 +24,14 @@ _CPU_IN_HASTE = {
 }
 
 
-def one_matrix(side: Callable[..., int]) -> Callable[[F], F]:
-    """Marks a program of `gpx.fit` that works on one matrix, of side(*arguments) rows."""
+def in_haste(rows: Callable[..., int] | None = None) -> Callable[[F], F]:
+    """Marks a program that a user waits for longer to compile than to run.
+
+    With `rows`, that is only where its one matrix, of rows(*arguments), has large tiles.
+    """
 
     def mark(function: F) -> F:
-        function.matrix_side = side  # type: ignore[attr-defined]
+        function.is_hasty = lambda *given: not rows or tuning.has_large_tiles(rows(*given))  # type: ignore[attr-defined]
         return function
 
     return mark
@@ -55,9 +58,8 @@ def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:
     """Compiler options for this call."""
     if jax.default_backend() != "cpu":
         return {}
-    side = getattr(function, "matrix_side", lambda *_: 0)(*arguments)
-    in_haste = tuning.has_large_tiles(side)
-    wanted = _CPU | (_CPU_IN_HASTE if in_haste else {})
+    is_hasty = hasattr(function, "is_hasty") and function.is_hasty(*arguments)
+    wanted = _CPU | (_CPU_IN_HASTE if is_hasty else {})
     wanted["xla_backend_optimization_level"] = _optimisation_level()
     return wanted
 

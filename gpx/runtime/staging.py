@@ -97,6 +97,11 @@ def rehearsing() -> Iterator[None]:
         _state.rehearses = False
 
 
+def is_measuring() -> bool:
+    """Whether the times of this work are results, which nothing else may disturb."""
+    return _state.rehearses
+
+
 def forget_programs() -> None:
     with _programs_lock:
         _programs.clear()
@@ -125,14 +130,16 @@ def _hold(key: tuple, program: Any) -> None:
 
 
 @contextlib.contextmanager
-def side_by_side() -> Iterator[Callable[..., Any]]:
+def side_by_side(meanwhile: bool = False) -> Iterator[Callable[..., Any]]:
     """Gives start(function, *arguments), which begins to compile and returns the result's shapes.
 
     Those can be the next call's arguments. They are None where only running would tell. Every
     program is ready when the block ends, so that compiling never competes with timed work.
+
+    With `meanwhile`, it may: one thread compiles while the block's own work goes on, on the clock.
     """
     pending: dict[Any, tuple[Any, Future]] = {}
-    threads = ThreadPoolExecutor()
+    threads = ThreadPoolExecutor(1 if meanwhile else None)
 
     def start(function: Callable[..., Any], *arguments: Any) -> Any:
         if getattr(function, "on_host", False) or devices.active():
@@ -140,7 +147,7 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
         key = _identity(function, arguments)
         if program := _held(key):
             return program.executable.out_info
-        if not pending:
+        if not (pending or meanwhile):
             until_the_end.enter_context(_compiling(arguments))
         if key not in pending:
             shapes, finish = programs.begin(function, arguments)
@@ -150,6 +157,8 @@ def side_by_side() -> Iterator[Callable[..., Any]]:
     with contextlib.ExitStack() as until_the_end:
         until_the_end.callback(threads.shutdown, wait=False, cancel_futures=True)
         yield start
+        if pending and meanwhile:
+            until_the_end.enter_context(_compiling(()))
         for key, (_, program) in pending.items():
             _hold(key, program.result())
 

@@ -27,6 +27,7 @@ def centres(
 ) -> Float[np.ndarray, "c D"]:
     """About `count` centres for shuffled points, by Lloyd's algorithm.
 
+    The busiest come first, so that a batch of them gets about equal numbers of test points.
     In few dimensions a random start would leave holes, and equal cells need no improving.
     """
     if points.shape[1] <= FEW_DIMENSIONS or count == 1:
@@ -37,4 +38,4 @@ def centres(
         sizes = np.bincount(owner, minlength=count)[:, None]
         sums = np.stack([np.bincount(owner, column, count) for column in sample.T], 1)
         found = np.where(sizes > 0, sums / np.maximum(sizes, 1), found).astype(points.dtype)
-    return found
+    return found[np.argsort(-sizes[:, 0], kind="stable")]

@@ -5,6 +5,7 @@ import dataclasses
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -58,6 +59,9 @@ def peak_gigabytes() -> float:
         import psutil
 
         return psutil.Process().memory_info().peak_wset / 1e9
+    if sys.platform == "linux":  # there `resource` counts the parent's peak too
+        status = Path("/proc/self/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     import resource
 
     unit = 1 if sys.platform == "darwin" else 1024

@@ -177,3 +177,9 @@ def test_auto_says_when_the_test_time_limit_cannot_be_met():
     fastest = min(model._posterior.trials, key=lambda trial: trial.test_s_per_point)
     assert (model._posterior.method, model._posterior.m) == fastest[:2]
     assert any("max_test_s_per_point" in warning for warning in model.warnings)
+
+
+def test_a_smooth_start_cannot_win_by_going_wild_in_gaps(real_data):
+    data = gpx.load_dataset("sarcos_ias")  # along its trajectories, pure SE has the best log loss
+    model = gpx.fit(data.x_train, data.y_train, seed=3)
+    assert gpx.metrics.smse(data.y_test, gpx.predict(model, data.x_test).mean, data.y_train) < 3e-4

@@ -76,17 +76,19 @@ def _learn(
     steps = site_learning.steps_for(settings.max_iterations) * (3 if clock.runs else 1)
     first = [Plan("patches", 128), *([Plan("neighbours", 64)] if _is_wide(rows, start) else [])]
     first = [_SMALLEST] if clock.runs else first
-    with staging.side_by_side() as begin:  # the programs that are sure to be needed
-        begin(*minibatch.request(rows.kernel, start, sites))
-        for plan in first if held else [Plan("full", n)]:
-            centres = np.zeros((2 * (plan.method == "patches"), 1))
-            patchwork.begin_compiling(
-                validation.build(plan, rows.kernel, start, sites, centres), begin
-            )
-    seen = rows.sites(slice(-held)) if held else sites
-    return site_learning.from_minibatches(
-        rows.kernel, start, seen, rng, screen, steps, time_used, clock.budget < 2
-    ), held
+    with staging.side_by_side(meanwhile=True) as begin_later:
+        with staging.side_by_side() as begin:  # the programs that are sure to be needed
+            begin(*minibatch.request(rows.kernel, start, sites))
+            for plan in first if held else [Plan("full", n)]:
+                centres = np.zeros((2 * (plan.method == "patches"), 1))
+                patchwork.begin_compiling(
+                    validation.build(plan, rows.kernel, start, sites, centres),
+                    begin if clock.runs or staging.is_measuring() else begin_later,
+                )
+        seen = rows.sites(slice(-held)) if held else sites
+        return site_learning.from_minibatches(
+            rows.kernel, start, seen, rng, screen, steps, time_used, clock.budget < 2
+        ), held
 
 
 class _Ladder:
