@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import re
 import shlex
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -61,7 +62,8 @@ def labels(columns: Columns, names: Sequence[str]) -> list[str]:
 
 
 def _key(cell: Any) -> str:
-    return tidy_name(str(cell)).casefold()
+    """Spellings that differ only in case, width or a final full stop are one level."""
+    return unicodedata.normalize("NFKC", tidy_name(str(cell))).casefold().removesuffix(".")
 
 
 def _cells(values: np.ndarray) -> list[Any]:

@@ -203,3 +203,9 @@ def test_the_estimator_refuses_masked_values():
             GPRegressor().fit(x, y)
     with pytest.raises(ValueError, match="masked entries"):
         GPRegressor("full").fit(X, Y).predict(masked)
+
+
+def test_a_level_typed_another_way_is_the_same_level():
+    typed = ["north", "south", "North.", " SOUTH", "\uff4e\uff4f\uff52\uff54\uff48", "south"]
+    x, columns, _ = encoding.learn(pd.DataFrame({"site": typed}))
+    assert columns[0].levels == ("north", "south") and x[:, 0].tolist() == [0, 1] * 3
