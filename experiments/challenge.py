@@ -12,7 +12,7 @@ import protocol
 from gpx.evaluation.results import Record
 
 SHARES = flags.DEFINE_list(
-    "shares", "10", "auto's budget is 1 / share of SoD's time, testing included."
+    "shares", "10,5", "auto's budget is 1 / share of SoD's time, testing included."
 )
 TEST_ROWS = flags.DEFINE_integer(
     "test_rows", None, "Score on only this many test rows.", lower_bound=1

@@ -38,6 +38,7 @@ _HEAT_STEPS, _SCORED_STEPS = 20, 8  # each rival start's, and the last of them t
 # A start that is wholly smooth learns fastest at first, but has no gradient by which to roughen.
 _SMOOTH_WEIGHT, _FINAL_STEPS, _SMOOTH_HANDICAP = 1e-4, 55, 0.05  # the last in nats a row
 _TAME_SIGNAL_STD = 3.0  # times the targets'
+_LARGEST_SIGNAL_STD = 8.0  # for a kernel that cannot roughen, which beyond it goes wild in gaps
 _MEMORY = 0.9
 _WORST_SQUARED_ERROR = 30  # in variances; an outlier pulls no harder than this
 
@@ -105,7 +106,10 @@ class _Run:
         self.kernel, self.sites, self.steps, self.seed = kernel, sites, steps, seed
         self.space = space = Space(kernel, start)
         self.program = staging.compiled(*request(kernel, start, sites))
-        self.values, self.recent, self.losses = space.start, list[np.ndarray](), list[float]()
+        if space.free[0] and not space.is_weight.any():
+            space.upper[0] = math.log(_LARGEST_SIGNAL_STD)
+        self.values = np.minimum(space.start, space.upper)
+        self.recent, self.losses = list[np.ndarray](), list[float]()
         self.prior = space.is_mixing * MIXING_PRECISION / len(sites.y)
         self.within = sites.spare_rows / len(sites.y)
         damping = np.select(

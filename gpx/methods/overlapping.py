@@ -39,13 +39,13 @@ class Rows(NamedTuple):
 
 
 def centres_for(
-    kernel: Kernel, params: Params, x: Float[np.ndarray, "n D"], m: int, thrifty: bool = False
+    kernel: Kernel, params: Params, x: Float[np.ndarray, "n D"], m: int, thrift: int = 0
 ) -> Float[np.ndarray, "patches E"]:
-    """Enough that a row lies in 8 patches, or about 5 in few dimensions."""
+    """Enough that a row lies in 8 patches, or about 5 in few dimensions. `thrift` halves that."""
     z = calls.coordinates(kernel, params, x)
-    overlap = 4 if thrifty else 5 if z.shape[1] <= kmeans.FEW_DIMENSIONS else 8
+    overlap = (4 if thrift else 5) if z.shape[1] <= kmeans.FEW_DIMENSIONS else 8 >> thrift
     count = 1 if len(z) <= m else min(tuning.ceil_div(overlap * len(z), m), len(z))
-    return kmeans.centres(z, count, rounds=1 if thrifty else 2)
+    return kmeans.centres(z, count, rounds=1 if thrift else 2)
 
 
 def assemble(

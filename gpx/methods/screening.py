@@ -15,6 +15,7 @@ from gpx.kernels.stationary import Stationary
 
 _TARGETS, _NEIGHBOURS, _MOST_ROWS = 160, 14, 2**15
 _NOISE_RATIOS = (1e-7, 1e-5, 1e-3, 3e-2, 1.0)  # noise variance over signal variance
+_SEARCH_ELEMENTS = 2**18
 _SCALE_STEP = 2.5
 _MOST_PAIRED_COLUMNS, _BINNED_ROWS = 64, 2000
 
@@ -33,11 +34,7 @@ class Neighbourhoods:
     def __init__(self, z: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]) -> None:
         z, y = z[:_MOST_ROWS] - np.median(z[:_TARGETS], 0), y[:_MOST_ROWS]
         own, k = np.arange(len(z))[-_TARGETS:], min(_NEIGHBOURS, len(z) - 1)
-        far = np.sum(z**2, 1) - 2 * z[own] @ z.T
-        far[np.arange(len(own)), own] = np.inf
-        # Some look among a few rows only, so that the long range counts too.
-        far[::4, max(len(z) // 16, 4 * k) :] = np.inf
-        rows = np.c_[_smallest(far, k), own]
+        rows = np.c_[_near_rows(z, own, k), own]
         offsets = z[rows] - z[own, None]
         norms = np.sum(offsets**2, 2)
         self.r2 = np.maximum(norms[..., None] + norms[:, None] - 2 * offsets @ offsets.mT, 0)
@@ -72,6 +69,23 @@ def _smallest(values: Float[np.ndarray, "t n"], k: int) -> Int[np.ndarray, "t k"
     columns = (best[:, None] + groups * np.arange(16)[:, None]).reshape(count, -1)
     order = np.argpartition(np.take_along_axis(values, columns, 1), k - 1, 1)[:, :k]
     return np.take_along_axis(columns, order, 1)
+
+
+def _near_rows(
+    z: Float[np.ndarray, "n D"], own: Int[np.ndarray, " t"], k: int
+) -> Int[np.ndarray, "t k"]:
+    """In blocks that share one buffer, as fresh memory would cost more than the search."""
+    points, queries = np.r_[z.T, [np.sum(z**2, 1)]], np.c_[-2 * z[own], np.ones(len(own))]
+    size = 4 * max(_SEARCH_ELEMENTS // (4 * len(z)), 1)
+    buffer, found = np.empty((min(size, len(own)), len(z))), []
+    for start in range(0, len(own), size):
+        block = own[start : start + size]
+        far = np.matmul(queries[start : start + size], points, out=buffer[: len(block)])
+        far[np.arange(len(block)), block] = np.inf
+        # Some look among a few rows only, so that the long range counts too.
+        far[::4, max(len(z) // 16, 4 * k) :] = np.inf
+        found.append(_smallest(far, k))
+    return np.concatenate(found)
 
 
 def _telling_columns(x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]) -> list[list[int]]:

@@ -7,8 +7,9 @@ import pytest
 
 import gpx
 from gpx.cli.main import main
+from gpx.inference.patchwork import Answers
 from gpx.methods import minibatch
-from gpx.methods.automatic import search
+from gpx.methods.automatic import error_bars, search
 from gpx.runtime import staging
 from gpx.sklearn import GPRegressor
 from tests import dense
@@ -183,3 +184,11 @@ def test_a_smooth_start_cannot_win_by_going_wild_in_gaps(real_data):
     data = gpx.load_dataset("sarcos_ias")  # along its trajectories, pure SE has the best log loss
     model = gpx.fit(data.x_train, data.y_train, seed=3)
     assert gpx.metrics.smse(data.y_test, gpx.predict(model, data.x_test).mean, data.y_train) < 3e-4
+
+
+def test_copies_that_disagree_put_a_floor_under_the_error_bars():
+    rng = np.random.default_rng(0)
+    variance = np.repeat([1e-4, 1.0], 500)
+    found = Answers(np.zeros(1000), variance, np.zeros((1000, 0)))
+    given = 0.0, found, np.zeros((1000, 1)), rng.normal(0, variance**0.5), np.zeros(1000)
+    assert error_bars.fit(*given).floor < 0.01 < error_bars.fit(*given, clash=25.0).floor < 0.1

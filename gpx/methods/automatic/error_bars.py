@@ -75,14 +75,18 @@ def _regress(
     return float(np.sum(np.log(scaled + known) + robust) / 2), coefficients
 
 
-def _floor(errors: Float[np.ndarray, " t"], variances: Float[np.ndarray, " t"]) -> float:
-    """The best by plain log loss, supposing one more typical error among the surest points.
+def _floor(
+    errors: Float[np.ndarray, " t"], variances: Float[np.ndarray, " t"], clash: float
+) -> float:
+    """The best by plain log loss, supposing one more error among the surest points.
 
-    Copies of training rows are predicted perfectly, until one turns up with another target.
+    Copies of training rows are predicted perfectly, until one turns up with another target. So
+    that error is a typical one or, if it is larger, the `clash` already seen between copies.
     """
     floors = np.geomspace(variances.min(), np.quantile(variances, 0.75), 40)[:, None]
     raised = np.maximum(variances, floors)
-    losses = np.sum(np.log(raised) + errors / raised, 1) + np.median(variances) / floors[:, 0]
+    losses = np.sum(np.log(raised) + errors / raised, 1)
+    losses += max(np.median(variances), clash) / floors[:, 0]
     return float(floors[np.argmin(losses), 0])
 
 
@@ -92,6 +96,7 @@ def fit(
     x: Float[np.ndarray, "t D"],
     y: Float[np.ndarray, " t"],
     known: Float[np.ndarray, " t"],
+    clash: float = 0.0,
 ) -> ErrorBars:
     """From random held-out rows, of which 95% to 97% end within their 95% intervals."""
     groups, errors, base = (
@@ -125,7 +130,7 @@ def fit(
     offset = float(coefficients[0] - raw.mean(0) @ slopes + shift)
     far, floor = (
         max(math.exp(np.median(logs) + shift), 1),
-        _floor(errors, base * np.exp(logs + shift) + known),
+        _floor(errors, base * np.exp(logs + shift) + known, clash),
     )
     bounds = np.quantile(logs, [0.01, 1]) + shift
     return ErrorBars(

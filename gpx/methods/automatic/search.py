@@ -28,7 +28,7 @@ _WORTH_IT, _STEEP = 0.02, 0.08  # gains in the log squared error
 _MOSTLY_NOISE = 0.2  # a latent share below which only more rows can help
 _LEARNING_SHARE, _FEWEST_STEPS = 0.35, 10
 _TIMED_POINTS = 4096
-_SMALLEST = Plan("patches", 64, thrifty=True)
+_SMALLEST = Plan("patches", 64, thrift=1)
 
 
 class Clock(NamedTuple):
@@ -155,7 +155,8 @@ class _Ladder:
 
     def climb(self) -> None:
         if self.clock.runs:
-            self.attempt(_SMALLEST)
+            is_late = self.clock.elapsed() > 1.5 * _LEARNING_SHARE * self.clock.budget
+            self.attempt(_SMALLEST._replace(thrift=1 + is_late))
         self.attempt(Plan("patches", 128))
         room = self.clock.runs and self.clock.budget > 20  # a long budget tries every size
         wide = _is_wide(self.rows, self.params)

@@ -18,7 +18,7 @@ from gpx.methods.calibration import Calibration
 from gpx.methods.overlapping import Rows
 from gpx.runtime import devices, staging
 from gpx.selection import picking
-from gpx.selection.sites import Sites
+from gpx.selection.sites import Sites, labels
 
 _BLOCKS, _BLOCK_SHARE = 8, 1 / 200
 _FOLDS = 10
@@ -30,7 +30,7 @@ _MOST_SPREAD_OVER = 2**15  # rows that inducing points are chosen from
 class Plan(NamedTuple):
     method: str  # "full", "patches", "neighbours" or "inducing"
     m: int
-    thrifty: bool = False  # half as many patches
+    thrift: int = 0  # how many times the number of patches is halved
 
 
 class Split(NamedTuple):
@@ -94,7 +94,7 @@ def centres_for(plan: Plan, kernel: Kernel, params: Params, sites: Sites) -> np.
         z = calls.coordinates(kernel, params, x)
         return x[devices.fetch(staging.run(_spread_out, staging.Static(plan.m), staging.key(0), z))]
     if plan.method == "patches":
-        return overlapping.centres_for(kernel, params, sites.x, plan.m, plan.thrifty)
+        return overlapping.centres_for(kernel, params, sites.x, plan.m, plan.thrift)
     return calls.coordinates(kernel, params, sites.x[:0])
 
 
@@ -106,6 +106,14 @@ def build(plan: Plan, kernel: Kernel, params: Params, sites: Sites, centres: np.
     return devices.fetch(
         staging.run(_train_inducing, staging.Static(kernel), params, x, y, centres)
     )
+
+
+def _worst_clash(rows: Rows, sites: Sites) -> float:
+    """The largest squared difference between the targets of equal inputs."""
+    if not sites.scatter > 0:
+        return 0.0
+    first, site = labels(rows.x)
+    return float(np.max((rows.y - rows.y[first][site]) ** 2))
 
 
 def judge(
@@ -133,7 +141,9 @@ def judge(
     in_gaps = jax.tree.map(lambda a: a[~typical], (found, x, y, known))
     random, x, y_random, known = jax.tree.map(lambda a: a[typical], (found, x, y, known))
     bars = error_bars.widened_in_gaps(
-        error_bars.fit(noise, random, x, y_random, known), noise, *in_gaps
+        error_bars.fit(noise, random, x, y_random, known, _worst_clash(rows, sites)),
+        noise,
+        *in_gaps,
     )
     seen = bars.apply(random, noise, x)
     seen = seen._replace(noise_variance=seen.noise_variance + known)
