@@ -40,7 +40,7 @@ def test_the_co2_forecast_is_as_good_as_scikit_learns(real_data, monkeypatch):
     forecast, data = importlib.import_module("forecast"), gpx.load_dataset("co2")
     model = gpx.fit(data.x_train, data.y_train, "full", kernel=forecast.KERNELS[-1])
     error = gpx.metrics.rmse(data.y_test, gpx.predict(model, data.x_test).mean)
-    assert error < 1.1 * 0.510  # scikit-learn's, which takes too long to repeat here
+    assert error < 1.1 * 0.510  # scikit-learn's best, which takes too long to repeat here
     assert forecast.draw(data, model).axes
 
 
