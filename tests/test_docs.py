@@ -90,7 +90,9 @@ def test_links_to_headings_lead_somewhere():
 
 
 @pytest.mark.parametrize("name", ["table", "forecast", "optimisation"])
-def test_notebooks_hold_their_picture_and_still_run(name):
+def test_notebooks_hold_their_picture_and_still_run(name, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline, as it does for users
+
     def pictures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
