@@ -17,8 +17,8 @@ import protocol
 import rivals
 from gpx import methods
 from gpx.cli import process
-from gpx.evaluation import curves, plots, report, results
-from gpx.evaluation.curves import Comparison
+from gpx.harness import curves, plots, report, results
+from gpx.harness.curves import Comparison
 
 RIVALS = flags.DEFINE_list("rivals", None, "Files in experiments/rivals. Default: all.")
 RIVAL_RUNS = flags.DEFINE_integer("rival_runs", 1, "Runs of each rival.", lower_bound=1)

@@ -9,7 +9,7 @@ from tabulate import tabulate
 
 import gpx
 import protocol
-from gpx.evaluation.results import Record
+from gpx.harness.results import Record
 
 SHARES = flags.DEFINE_list(
     "shares", "10,5", "auto's budget is 1 / share of SoD's time, testing included."

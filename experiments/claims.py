@@ -11,9 +11,9 @@ from absl import flags
 
 import protocol
 from evidence import Ratios, Test, at, at_equal_m, at_equal_time, curve, paired, step_up, verdict
-from gpx.evaluation import curves, results
-from gpx.evaluation.curves import Comparison
-from gpx.evaluation.results import Record
+from gpx.harness import curves, results
+from gpx.harness.curves import Comparison
+from gpx.harness.results import Record
 
 RESULTS = flags.DEFINE_string(
     "results", "results", "The folder that holds the experiments' folders."

@@ -6,7 +6,7 @@ from absl import flags
 
 import gpx
 import protocol
-from gpx.evaluation import curves, plots, report, results
+from gpx.harness import curves, plots, report, results
 
 SIDE_M = flags.DEFINE_integer(
     "side_m", 4096, "Largest m for FPC selection and separate hyperparameters."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpx.evaluation.curves import Comparison, Curve, Point
+from gpx.harness.curves import Comparison, Curve, Point
 
 LONE_MARGIN = 1.5  # with one run there is no spread, so only a ratio beyond this decides
 Ratios = list[float]  # one for each run

@@ -5,8 +5,8 @@ from absl import flags
 from matplotlib.figure import Figure
 
 import protocol
-from gpx.evaluation import curves, plots, results
-from gpx.evaluation.curves import Comparison
+from gpx.harness import curves, plots, results
+from gpx.harness.curves import Comparison
 
 METHODS = flags.DEFINE_list("methods", "sod,fitc,local", "The methods to compare.")
 

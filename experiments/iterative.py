@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import gpx
 import protocol
-from gpx.evaluation import plots, solving
-from gpx.evaluation.results import Record
+from gpx.harness import plots, solving
+from gpx.harness.results import Record
 
 ROWS = flags.DEFINE_integer("rows", 16_384, "Training rows.", lower_bound=4)
 CLUSTERS = flags.DEFINE_integer("clusters", 16, "Clusters for domain decomposition.", lower_bound=1)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 import gpx
 import protocol
-from gpx.evaluation import plots, solving
-from gpx.evaluation.results import Record
-from gpx.models.scaling import Scaling
+from gpx.harness import plots, solving
+from gpx.harness.results import Record
+from gpx.transforms.scaling import Scaling
 
 ROWS = flags.DEFINE_integer("rows", 5000, "Points in the product.", lower_bound=1)
 ERROR = flags.DEFINE_float("error", 1e-6, "The error allowed for each unit of total weight.")
@@ -20,7 +20,7 @@ LENGTHSCALES = flags.DEFINE_list("lengthscales", "0.1,0.3,1,3,10,30,100", "In st
 
 
 def measure(data: gpx.Dataset, out: Path) -> list[Record]:
-    x = Scaling.of(data.x_train, data.y_train, isotropic=False).inputs(data.x_train, "float64")
+    x = Scaling.of(data.x_train, data.y_train, isotropic=False).inputs(data.x_train)
     ways: dict[str, Any] = {
         "direct": gpx.solvers.blocked_product,
         "IFGT": functools.partial(gpx.solvers.ifgt_product, error=ERROR.value),

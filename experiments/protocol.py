@@ -13,10 +13,10 @@ from absl import app, flags, logging
 
 import gpx
 from gpx.cli import process
-from gpx.data import dataset, sources, synthetic
-from gpx.evaluation import cells, results
-from gpx.evaluation.results import Record
-from gpx.evaluation.sweeping import cell_seconds
+from gpx.harness import cells, results
+from gpx.harness.data import dataset, sources, synthetic
+from gpx.harness.results import Record
+from gpx.harness.sweeping import cell_seconds
 
 OUT = flags.DEFINE_string("out", None, "Folder for results and figures. Default: results/<script>.")
 DATASETS = flags.DEFINE_list(

@@ -4,24 +4,24 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from gpx import machine
-from gpx.models import old_names
+from gpx import old_names
+from gpx.runtime import cache, machine  # noqa: F401  (the cache notes the source as it is now)
 from gpx.version import __version__
 
 if TYPE_CHECKING:
     from gpx import exact, fitc, kernels, local, methods, metrics, solvers, vecchia, vfe
-    from gpx.core.types import Params, Prediction
-    from gpx.data.dataset import Dataset
-    from gpx.data.named import load_dataset
-    from gpx.evaluation.sweeping import sweep
-    from gpx.models.fitting import fit
-    from gpx.models.model import Model
-    from gpx.models.prediction import predict
-    from gpx.models.storage import load, save
-    from gpx.posterior.joint import covariance, sample
-    from gpx.posterior.picture import plot
-    from gpx.posterior.pure import predictor
-    from gpx.posterior.updating import update
+    from gpx.harness.data.dataset import Dataset
+    from gpx.harness.data.named import load_dataset
+    from gpx.harness.sweeping import sweep
+    from gpx.model.fit import fit
+    from gpx.model.model import Model
+    from gpx.model.plot import plot
+    from gpx.model.predict import predict
+    from gpx.model.predictor import predictor
+    from gpx.model.sample import covariance, sample
+    from gpx.model.storage import load, save
+    from gpx.model.update import update
+    from gpx.types import Params, Prediction
 
 __all__ = [
     "Dataset",
@@ -53,21 +53,21 @@ __all__ = [
 
 # Each name is imported when it is first used, so a program waits only for what it needs.
 _HOMES = {
-    "Dataset": "data.dataset",
-    "Model": "models.model",
-    "Params": "core.types",
-    "Prediction": "core.types",
-    "covariance": "posterior.joint",
-    "fit": "models.fitting",
-    "load": "models.storage",
-    "load_dataset": "data.named",
-    "plot": "posterior.picture",
-    "predict": "models.prediction",
-    "predictor": "posterior.pure",
-    "sample": "posterior.joint",
-    "save": "models.storage",
-    "sweep": "evaluation.sweeping",
-    "update": "posterior.updating",
+    "Dataset": "harness.data.dataset",
+    "Model": "model.model",
+    "Params": "types",
+    "Prediction": "types",
+    "covariance": "model.sample",
+    "fit": "model.fit",
+    "load": "model.storage",
+    "load_dataset": "harness.data.named",
+    "plot": "model.plot",
+    "predict": "model.predict",
+    "predictor": "model.predictor",
+    "sample": "model.sample",
+    "save": "model.storage",
+    "sweep": "harness.sweeping",
+    "update": "model.update",
 }
 
 old_names.install()

@@ -11,10 +11,10 @@ The prior covariance becomes Q + diag(K - Q), with Q = Kfu inv(Kuu) Kuf.
 
 from jaxtyping import ArrayLike, Float
 
-from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import low_rank
 from gpx.inference.posterior import Posterior, predict
 from gpx.kernels import se_ard
+from gpx.types import Kernel, Params, Scalar
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
 
@@ -28,9 +28,8 @@ def log_marginal_likelihood(
     y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Scalar:
     """log N(y | 0, Q + diag(K - Q) + noise I), in O(m^2 n) time and O(m^2) working memory."""
-    return low_rank.Variant(kernel, variational=False).log_marginal_likelihood(
-        params, x, y, inducing, y_std
-    )
+    variant = low_rank.Variant(kernel, variational=False)
+    return low_rank.log_likelihood(*variant.checked(params, x, y, inducing, y_std))
 
 
 def train(
@@ -42,4 +41,5 @@ def train(
     y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Posterior:
     """A posterior of the same form and test cost as an exact GP's on m points."""
-    return low_rank.Variant(kernel, variational=False).train(params, x, y, inducing, y_std)
+    variant = low_rank.Variant(kernel, variational=False)
+    return low_rank.train(*variant.checked(params, x, y, inducing, y_std))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from gpx.core import checks
+from gpx import checks
 
 __all__ = ["crps", "msll", "rmse", "smse"]
 

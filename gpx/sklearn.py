@@ -5,9 +5,11 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from gpx.core.types import Kernel
 from gpx.methods import Method
-from gpx.models import arrays, fitting, frames, prediction
+from gpx.model import fit as fitting
+from gpx.model import predict as prediction
+from gpx.tables import arrays, frames
+from gpx.types import Kernel
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

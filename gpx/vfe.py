@@ -9,10 +9,10 @@ True
 
 from jaxtyping import ArrayLike, Float
 
-from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import low_rank
 from gpx.inference.posterior import Posterior, predict
 from gpx.kernels import se_ard
+from gpx.types import Kernel, Params, Scalar
 
 __all__ = ["log_marginal_likelihood", "predict", "train"]
 
@@ -26,9 +26,8 @@ def log_marginal_likelihood(
     y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Scalar:
     """The lower bound log N(y | 0, Q + noise I) - trace(K - Q) / (2 noise)."""
-    return low_rank.Variant(kernel, variational=True).log_marginal_likelihood(
-        params, x, y, inducing, y_std
-    )
+    variant = low_rank.Variant(kernel, variational=True)
+    return low_rank.log_likelihood(*variant.checked(params, x, y, inducing, y_std))
 
 
 def train(
@@ -40,4 +39,5 @@ def train(
     y_std: Float[ArrayLike, " n"] | None = None,
 ) -> Posterior:
     """The posterior under the distribution of inducing values that maximises the bound."""
-    return low_rank.Variant(kernel, variational=True).train(params, x, y, inducing, y_std)
+    variant = low_rank.Variant(kernel, variational=True)
+    return low_rank.train(*variant.checked(params, x, y, inducing, y_std))

@@ -14,7 +14,9 @@ from absl import flags
 import gpx
 import gpx.sklearn
 from gpx.cli.main import COMMANDS, main
-from gpx.posterior import joint, pure, updating
+from gpx.model import predictor as pure
+from gpx.model import sample as joint
+from gpx.model import update as updating
 from scripts import reference
 from tests.dense import ROOT
 
@@ -63,7 +65,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         gpx.metrics,
         gpx.solvers,
         gpx.sklearn,
-        gpx.models.fitting,
+        gpx.model.fit,
     ],
     ids=lambda module: module.__name__,
 )

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 
 import pytest
 
@@ -8,17 +9,20 @@ from tests.dense import ROOT
 LAYERS = [
     {"__main__", "__init__"},
     {"cli", "sklearn"},
-    {"evaluation"},
-    {"posterior"},
-    {"models", "data"},
+    {"harness"},
+    {"model"},
+    {"tables", "transforms"},
     {"methods"},
-    {"exact", "fitc", "vfe", "local", "vecchia", "metrics", "inference", "selection", "solvers"},
+    {"learning"},
+    {"exact", "fitc", "vfe", "local", "vecchia", "metrics", "solvers"},
+    {"inference"},
+    {"distributions"},
     {"kernels"},
-    {"core"},
-    {"runtime", "cache", "files", "machine", "progress", "version"},
+    {"linalg", "checks", "types"},
+    {"runtime", "version", "old_names"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-NO_NUMERICAL_USE = {"absl", "gpx.files", "matplotlib", "os", "pathlib", "pooch", "sys"}
+NO_NUMERICAL_USE = {"absl", "matplotlib", "os", "pathlib", "pooch", "sys"}
 
 
 def imports(path):
@@ -38,5 +42,17 @@ def test_imports_point_down_and_numerical_code_does_no_io(path):
     for parts in (name.split(".") for name in imports(path)):
         if parts[0] == "gpx":
             assert DEPTH[parts[1]] >= DEPTH[own], f"{own} imports {'.'.join(parts)}"
-        if DEPTH[own] >= DEPTH["methods"] and own not in ("cache", "files", "machine", "progress"):
+        if DEPTH[own] >= DEPTH["methods"] and own not in ("runtime", "old_names"):
             assert not {parts[0], ".".join(parts[:2])} & NO_NUMERICAL_USE
+
+
+def test_no_module_imports_itself_through_others():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "gpx").rglob("*.py")
+    }
+    needs = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > len(paths)

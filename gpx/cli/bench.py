@@ -15,14 +15,13 @@ import tqdm
 from absl import flags
 from tabulate import tabulate
 
-from gpx import cache, files
+from gpx.checks import whole_number
 from gpx.cli import model_flags
-from gpx.core.checks import whole_number
-from gpx.evaluation import benchmark, plots, results
+from gpx.harness import benchmark, plots, results
 from gpx.kernels import calls
 from gpx.methods import Settings
-from gpx.models import memory
-from gpx.runtime import devices
+from gpx.model import memory
+from gpx.runtime import cache, devices, files
 
 FORMAT_VERSION = 1
 

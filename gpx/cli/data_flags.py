@@ -7,12 +7,12 @@ import numpy as np
 from absl import flags
 from jaxtyping import Float
 
+from gpx import checks
 from gpx.cli import process
-from gpx.core import checks
-from gpx.data.tables import columns, dates, reading
-from gpx.data.tables.table import ReadOptions, Table
-from gpx.models import encoding
-from gpx.models.frames import Frame
+from gpx.tables import dates, encoding
+from gpx.tables.files import columns, reading
+from gpx.tables.files.table import ReadOptions, Table
+from gpx.tables.frames import Frame
 
 
 def define_reading(values: flags.FlagValues) -> None:

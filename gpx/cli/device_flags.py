@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from absl import flags
 
-from gpx import machine
+from gpx.runtime import machine
 
 _SECONDS_TO_NOTICE_A_DEATH = 30
 _MOST_CPU_DEVICES = 16

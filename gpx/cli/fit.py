@@ -10,10 +10,11 @@ import warnings
 import jax
 from absl import flags
 
-from gpx import files
 from gpx.cli import data_flags, device_flags, model_flags, process
-from gpx.models import fitting, storage
-from gpx.models.remarks import RemarkWarning
+from gpx.model import fit as fitting
+from gpx.model import storage
+from gpx.model.remarks import RemarkWarning
+from gpx.runtime import files
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -78,7 +79,7 @@ def run(values: flags.FlagValues) -> None:
     if jax.process_index() == 0:
         print(f"{model}\nSaved to {out}")
     if picture:
-        from gpx.posterior.picture import plot  # matplotlib is slow to import
+        from gpx.model.plot import plot
 
         figure = plot(model, x, y, y_std)
         with files.replacing(picture) as file:

@@ -13,10 +13,10 @@ import numpy as np
 from absl import flags
 
 from gpx import kernels, methods
-from gpx.core.types import Kernel, Params
 from gpx.kernels import parsing
 from gpx.methods.record import CHOICES
-from gpx.models import options as known
+from gpx.model import options as known
+from gpx.types import Kernel, Params
 
 METHOD_HELP = f"{', '.join(methods.BY_NAME)}; or your own as FILE.py:NAME or MODULE:NAME."
 KERNEL_HELP = (
@@ -25,6 +25,7 @@ KERNEL_HELP = (
 )
 _LISTS = {
     "trend": "The mean: {}.",
+    "optimiser": "How named methods learn; lbfgs is optax's L-BFGS: {}.",
     "selection": "How subsets and inducing points are chosen: {}.",
     "clustering": "How local clusters: {}.",
     "hyperparameters": "Whether local's clusters share hyperparameters: {}.",

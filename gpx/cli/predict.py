@@ -14,12 +14,14 @@ import numpy as np
 import tqdm
 from absl import flags
 
-from gpx import files, progress
 from gpx.cli import data_flags, model_flags, process
-from gpx.data.tables import columns, reading
-from gpx.models import encoding, prediction, storage
-from gpx.models.frames import Frame
-from gpx.models.model import Model
+from gpx.model import predict as prediction
+from gpx.model import storage
+from gpx.model.model import Model
+from gpx.runtime import files, progress
+from gpx.tables import encoding
+from gpx.tables.files import columns, reading
+from gpx.tables.frames import Frame
 
 
 def define_flags(values: flags.FlagValues) -> None:

@@ -1,5 +1,6 @@
 """What every gpx program does around its work: errors and Ctrl-C."""
 
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,8 @@ def say(text: object) -> None:
 
 def guarded(name: str, work: Callable[[], int | None]) -> int:
     """The exit status of `work`. A mistake in the input ends it with one line, not a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale cannot print every name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from absl import flags
 
-from gpx.evaluation import report, results
+from gpx.harness import report, results
 
 TAKES_PATHS = True
 

@@ -14,8 +14,8 @@ import jax
 from absl import flags
 
 from gpx.cli import data_flags, device_flags, model_flags, process
-from gpx.data import dataset, named
-from gpx.evaluation import report, results, sweeping
+from gpx.harness import report, results, sweeping
+from gpx.harness.data import dataset, named
 
 
 def define_flags(values: flags.FlagValues) -> None:

@@ -3,42 +3,33 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from gpx.core import jitter, tiles
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params, Prediction, Scalar
-from gpx.inference import dense, gradients, objective
-from gpx.kernels import augmented, calls
-from gpx.local import batch_size
-from gpx.runtime import blocks, devices, staging, tuning
-from gpx.selection.neighbours import Index
+from gpx.inference import dense, gradients, matrices, objective
+from gpx.inference.clusters import batch_size
+from gpx.inference.rows import Rows
+from gpx.inference.selection import sites
+from gpx.inference.selection.neighbours import Index
+from gpx.kernels import calls
+from gpx.kernels.distances import squared_distances
+from gpx.linalg import jitter, tiles
+from gpx.linalg.products import dot
+from gpx.runtime import blocks, devices, ownership, staging, tuning
+from gpx.types import Kernel, Params, Prediction, Scalar
 
-
-class Conditionals(NamedTuple):
-    """Groups of points. The last of each is predicted from the real ones before it."""
-
-    x: Float[Array, "groups size D"]
-    y: Float[Array, "groups size"]
-    mask: Bool[Array, "groups size"]
+_MOST_GROWN = 256  # rows up to which an update keeps an exact posterior exact
 
 
-def conditional(
-    kernel: Kernel,
-    amount: Scalar,
-    params: Params,
-    x: Float[Array, "size D"],
-    y: Float[Array, " size"],
-    mask: Bool[Array, " size"],
-) -> tuple[Scalar, Params, Float[Array, "size D"], Float[Array, " size"]]:
-    """The last row's log density given the others, and its gradient in params, x and y."""
-    root = dense.Block(kernel, amount, params, x, y, mask).root()
-    whitened = dot(root, jnp.where(mask, y, 0))
+def conditional(kernel: Kernel, amount: Scalar, params: Params, group: Rows) -> tuple:
+    """The last row's log density given the others, and its gradient as `Block`'s."""
+    x, root = group.x, dense.Block(kernel, amount, params, group).root()
+    whitened = dot(root, group.y)
     row, error = root[-1], whitened[-1]
     value = jnp.log(row[-1]) - 0.5 * (error**2 + dense.LOG_2PI)
     # The joint gradient weights less those of the neighbours alone leave rank two.
@@ -46,15 +37,17 @@ def conditional(
     between, by_rows, by_columns = calls.contract(kernel, params, x, x, row[:, None] * side)
     along, by_x = gradients.contract_diagonal(kernel, params, x, amount * row * side, row * side)
     by_params = gradients.add(between, along)
-    return value, by_params, by_rows + by_columns + by_x, -error * row
+    by_known = None if group.known is None else row * side
+    return value, by_params, by_rows + by_columns + by_x, -error * row, by_known
 
 
-def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scalar:
-    """The sum of the groups' conditional log densities."""
+@ownership.jit_with(statics=1)
+def log_likelihood(kernel: Kernel, params: Params, groups: Rows) -> Scalar:
+    """The sum over groups of the last row's log density, given the real rows before it."""
 
     def value_and_gradient(amount: Scalar, params: Params, *groups: Array) -> tuple:
         def one(*group: Array) -> tuple[Any, Any]:
-            results = conditional(kernel, amount, params, *group)
+            results = conditional(kernel, amount, params, Rows(*group))
             return results[:2], results[2:]
 
         (value, by_params), by_data = blocks.stream_items(one, groups, batch_size(groups[0]))
@@ -63,9 +56,27 @@ def log_likelihood(params: Params, groups: Conditionals, kernel: Kernel) -> Scal
     return objective.evaluate(value_and_gradient, params, *groups)
 
 
+@ownership.jit_with(statics=2)
+def nearest(
+    kernel: Kernel, m: int, params: Params, x: Array, queries: Array, before: Int[Array, " t"]
+) -> Int[Array, "t m"]:
+    points, queries = lax.stop_gradient(
+        [calls.coordinates(kernel, params, a) for a in (x, queries)]
+    )
+    centre = jnp.mean(points, 0)
+
+    def block(rows: tuple[Array, Array]) -> Array:
+        queries, before = rows[0], rows[1][:, None]
+        closeness = -squared_distances(queries - centre, points - centre)
+        found = lax.top_k(jnp.where(jnp.arange(len(x)) < before, closeness, -jnp.inf), m)[1]
+        return jnp.where(found < before, found, -1)
+
+    return blocks.map_blocks(block, (queries, before), tuning.block_queries(len(x)))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class NeighbourPosterior:
+class NeighbourPosterior(matrices.Supported):
     """The training rows, in host memory, and how many of them each prediction uses."""
 
     params: Params
@@ -73,6 +84,7 @@ class NeighbourPosterior:
     y: Float[Any, " n"]
     m: int = dataclasses.field(metadata={"static": True})
     kernel: Kernel = dataclasses.field(metadata={"static": True})
+    known: Float[Any, " n"] | None = None
 
     @functools.cached_property
     def index(self) -> Index:
@@ -82,43 +94,73 @@ class NeighbourPosterior:
     def jitter(self) -> float:
         return jitter.smallest(self.x.dtype)
 
+    def rows(self) -> Rows:
+        return Rows(self.x, self.y, self.known)
 
-def condition(options: staging.Static, params: Params, x: Array, y: Array, x_test: Array) -> tuple:
-    """Each test point's mean and variance given its own rows x and y, and the jitter."""
-    kernel = options.value
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        return _by_brute_force(self, x)
 
-    def attempt(amount: Scalar, params: Params, *items: Array) -> tuple:
-        def one(x: Array, y: Array, point: Array) -> tuple[Scalar, Scalar]:
-            sides = jnp.stack([calls.matrix(kernel, params, x, point[None])[:, 0], y])
-            products = tiles.quadratic_forms(dense.covariance(kernel, amount, params, x), sides)
-            return products[0, 1], calls.diagonal(kernel, params, point[None])[0] - products[0, 0]
+    def support(self) -> matrices.Support:
+        return matrices.Support.of(self.kernel, self.params, self.rows())
 
-        return (blocks.map_items(one, items, batch_size(items[0])),)
+    def lowered(self, shift: float) -> Self:
+        return dataclasses.replace(self, y=self.y - shift)
 
-    ((mean, variance),), amount = jitter.escalate(
-        attempt, params, x, y, x_test, start=jitter.smallest(x.dtype)
-    )
+    def for_targets(self, data: Rows) -> list[Self]:
+        targets = data.y if data.size == len(self.y) else sites.targets_at(self.x, data)
+        return [dataclasses.replace(self, y=y) for y in targets.T]
+
+    def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
+        rows = self.rows().joined(Rows(x, y, known))
+        stays_exact = self.m == len(self.y) and rows.size <= _MOST_GROWN
+        m = rows.size if stays_exact else self.m
+        return dataclasses.replace(self, x=rows.x, y=rows.y, known=rows.known, m=m)
+
+
+def condition(kernel: Kernel, params: Params, groups: Rows, x_test: Array) -> tuple:
+    """Each test point's mean and variance given its own group of rows, and the jitter."""
+
+    def attempt(amount: Scalar, params: Params, groups: Rows, x_test: Array) -> tuple:
+        def one(group: Rows, point: Array) -> tuple[Scalar, Scalar]:
+            noise = calls.row_noise(params, group.known)
+            sides = jnp.stack([calls.matrix(kernel, params, group.x, point[None])[:, 0], group.y])
+            matrix = dense.covariance(kernel, amount, params, group.x, noise)
+            forms = tiles.quadratic_forms(matrix, sides)
+            return forms[0, 1], calls.diagonal(kernel, params, point[None])[0] - forms[0, 0]
+
+        return (blocks.map_items(one, (groups, x_test), batch_size(groups.x)),)
+
+    start = jitter.smallest(x_test.dtype)
+    ((mean, variance),), amount = jitter.escalate(attempt, params, groups, x_test, start=start)
     return mean, jnp.maximum(variance, 0), amount
+
+
+@ownership.jit
+def _by_brute_force(posterior: NeighbourPosterior, x_test: Float[Array, "t D"]) -> Prediction:
+    kernel, params, x = posterior.kernel, posterior.params, posterior.x
+
+    def block(points: Array) -> tuple[Array, Array]:
+        rows = nearest(kernel, posterior.m, params, x, points, jnp.full(len(points), len(x)))
+        return condition(kernel, params, posterior.rows().take(rows), points)[:2]
+
+    if not len(x_test):
+        return Prediction(x_test[:, 0], x_test[:, 0], calls.noise_variance(params))
+    mean, variance = blocks.map_blocks(block, x_test, tuning.block_rows(posterior.m * x.shape[1]))
+    return Prediction(mean, variance, calls.noise_variance(params))
 
 
 @staging.on_host
 def predict(posterior: NeighbourPosterior, x_test: Float[Any, "t D"]) -> Prediction:
     """Each point's exact GP prediction from its m nearest training points, in O(m^3)."""
-    params, x, y, x_test = devices.fetch((posterior.params, posterior.x, posterior.y, x_test))
-    if x_test.shape[1] < x.shape[1]:  # replicates were merged, which gave the rows known noise
-        x_test = augmented.with_noise_column(x_test)
-    neighbour_floats = posterior.m * x.shape[1]
-    _, size = tuning.even_split(len(x_test), max(2**22 // neighbour_floats, 1))
+    params, rows, x_test = devices.fetch((posterior.params, posterior.rows(), x_test))
+    kernel, x_test = posterior.kernel, x_test[:, : rows.x.shape[1]]
+    _, size = tuning.even_split(len(x_test), max(2**22 // (posterior.m * x_test.shape[1]), 1))
     parts = []
     for start in range(0, len(x_test), size):
         points = x_test.take(np.arange(start, start + size), 0, mode="clip")  # one shape for all
-        rows = posterior.index.nearest(
-            calls.coordinates(posterior.kernel, params, points), posterior.m
-        )
-        answer = staging.run(
-            condition, staging.Static(posterior.kernel), params, x[rows], y[rows], points
-        )
-        *moments, amount = devices.fetch(answer)
+        near = posterior.index.nearest(calls.coordinates(kernel, params, points), posterior.m)
+        arguments = staging.Static(kernel), params, rows.take(near), points
+        *moments, amount = devices.fetch(staging.run(staging.unwrapping(condition), *arguments))
         if amount > 1.5 * posterior.jitter:
             warnings.warn(
                 f"Jitter of {amount:.0e} was needed to predict from neighbours.", stacklevel=2

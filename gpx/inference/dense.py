@@ -4,67 +4,64 @@ A padded point has an identity row in the covariance and a zero target, so it ad
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gpx.core import linalg, tiles
-from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import gradients
-from gpx.kernels import augmented, calls
-from gpx.runtime import devices, tuning
+from gpx.inference import gradients, objective
+from gpx.inference.rows import Rows
+from gpx.kernels import calls
+from gpx.linalg import products, tiles
+from gpx.runtime import devices, ownership, tuning
+from gpx.types import Kernel, Params, Scalar
 
 LOG_2PI = math.log(2 * math.pi)
 
 
 def covariance(
-    kernel: Kernel, jitter: Scalar, params: Params, x: Float[Array, "n D"], noisy: bool = True
+    kernel: Kernel, jitter: Scalar, params: Params, x: Float[Array, "n D"], noise: Any
 ) -> Float[Array, "n n"]:
-    """K + noise I, or K alone, as a whole matrix."""
-    variances = _variances(kernel, jitter, params, x, noisy)
+    """K + diag(noise), as a whole matrix."""
+    variances = (1 + jitter) * calls.diagonal(kernel, params, x) + noise
     return jnp.where(jnp.eye(len(x), dtype=bool), variances, calls.matrix(kernel, params, x, x))
 
 
-def _variances(
-    kernel: Kernel, jitter: Scalar, params: Params, x: Array, noisy: bool = True
-) -> Float[Array, " n"]:
-    prior = (1 + jitter) * calls.diagonal(kernel, params, x)
-    if noisy:
-        return prior + calls.row_noise(kernel, params, x)
-    if augmented.has_known_noise(kernel):  # an inducing point has no noise, unless it is padding
-        return prior + jnp.where(x[:, -1] > augmented.PADDING_VARIANCE / 2, x[:, -1], 0)
-    return prior
+def masked(matrix: Float[Array, "n n"], real: Bool[Array, " n"] | None) -> Float[Array, "n n"]:
+    """With the identity's rows and columns for padding."""
+    if real is None:
+        return matrix
+    return jnp.where(real[:, None] & real, matrix, jnp.eye(len(real), dtype=matrix.dtype))
 
 
 class Block:
     """One swept covariance matrix, from which the value, gradient and posterior are read."""
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        jitter: Scalar,
-        params: Params,
-        x: Float[Array, "n D"],
-        y: Float[Array, " n"],
-        mask: Bool[Array, " n"],
-    ) -> None:
-        self.kernel, self.jitter, self.params, self.n = kernel, jitter, params, len(x)
+    def __init__(self, kernel: Kernel, jitter: Scalar, params: Params, rows: Rows) -> None:
+        self.kernel, self.jitter, self.params, self.n = kernel, jitter, params, rows.size
         self.layout = count, width = tuning.tile_layout(self.n)
-        extra = (0, count * width - self.n)
-        self.x = devices.pad_rows(x, count * width).reshape(count, width, -1)
-        self.mask = jnp.pad(mask, extra).reshape(count, width)
-        targets = jnp.pad(jnp.where(mask, y, 0), extra).reshape(count, width)
+        self.has_known = rows.known is not None
+
+        def tiled(values: Array) -> Float[Array, "count b"]:
+            return jnp.pad(values, (0, count * width - self.n)).reshape(count, width)
+
+        real = jnp.ones(self.n, bool) if rows.real is None else rows.real
+        self.x = devices.pad_rows(rows.x, count * width).reshape(count, width, -1)
+        self.mask = tiled(real)
+        self.noise = tiled(jnp.broadcast_to(calls.row_noise(params, rows.known), self.n))
+        targets = tiled(jnp.where(real, rows.y, 0))
         self.swept = tiles.sweep(tiles.map_tiles(self._tile, *self.layout), targets)
 
     def _identity(self, i: Array, j: Array) -> Float[Array, "b b"]:
         """Tile (i, j) of the identity matrix."""
-        return linalg.indicator(i == j, self.x) * np.eye(self.layout[1], dtype=self.x.dtype)
+        return products.indicator(i == j, self.x) * np.eye(self.layout[1], dtype=self.x.dtype)
 
     def _tile(self, i: Array, j: Array) -> Float[Array, "b b"]:
-        variances = _variances(self.kernel, self.jitter, self.params, self.x[i])
-        rows, columns = (linalg.indicator(self.mask[k], self.x) for k in (i, j))
+        prior = calls.diagonal(self.kernel, self.params, self.x[i])
+        variances = (1 + self.jitter) * prior + self.noise[i]
+        rows, columns = (products.indicator(self.mask[k], self.x) for k in (i, j))
         identity = self._identity(i, j)
         between = calls.matrix(self.kernel, self.params, self.x[i], self.x[j])
         between = between * rows[:, None] * columns
@@ -79,10 +76,12 @@ class Block:
         return self.swept.solution.ravel()[: self.n]
 
     def root(self) -> Float[Array, "n n"]:
-        return self.swept.root[: self.n, : self.n]
+        """The inverse Cholesky factor, with zeros for padding."""
+        real = products.indicator(self.mask.ravel()[: self.n], self.x)
+        return self.swept.root[: self.n, : self.n] * real
 
-    def gradient(self) -> tuple[Params, Float[Array, "n D"], Float[Array, " n"]]:
-        """The value's gradient in params, x and y: (alpha alpha^T - inverse) / 2 against dK."""
+    def gradient(self) -> tuple[Params, Float[Array, "n D"], Float[Array, " n"], Any]:
+        """In params, x, y and any known noise: (alpha alpha^T - inverse) / 2 against dK."""
         alpha, x = self.swept.solution, self.x
 
         def contract_tile(i: Array, j: Array, minus_inverse: Array) -> tuple:
@@ -90,7 +89,7 @@ class Block:
             weights = jnp.where(i == j, 0.5, 1.0) * (alpha[i][:, None] * alpha[j] + minus_inverse)
             weights *= 1 - self._identity(i, j)  # padding has no weight off the diagonal
             by_kernel = calls.contract(self.kernel, self.params, x[i], x[j], weights)
-            return *by_kernel, linalg.diagonal(minus_inverse)
+            return *by_kernel, products.diagonal(minus_inverse)
 
         by_params, by_rows, by_columns, diagonals = tiles.map_tiles(
             contract_tile, *self.layout, self.swept.minus_inverse
@@ -107,4 +106,14 @@ class Block:
         )
         by_x = diagonal_x.reshape(x.shape).at[rows].add(by_rows).at[columns].add(by_columns)
         by_params = gradients.add(jax.tree.map(lambda a: a.sum(0), by_params), diagonal_params)
-        return by_params, by_x.reshape(alpha.size, -1)[: self.n], -self.weights()
+        by_known = by_variance.ravel()[: self.n] if self.has_known else None
+        return by_params, by_x.reshape(alpha.size, -1)[: self.n], -self.weights(), by_known
+
+
+@ownership.jit_with(statics=1)
+def log_likelihood(kernel: Kernel, params: Params, rows: Rows) -> Scalar:
+    def value_and_gradient(amount: Scalar, params: Params, *rows: Any) -> tuple:
+        block = Block(kernel, amount, params, Rows(*rows))
+        return block.value(), block.gradient()
+
+    return objective.evaluate(value_and_gradient, params, *rows)

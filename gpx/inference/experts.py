@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx import local
-from gpx.core.types import Prediction
+from gpx.inference import clusters
+from gpx.inference.clusters import LocalPosterior
 from gpx.kernels import calls
-from gpx.local import LocalPosterior
 from gpx.runtime import blocks, tuning
+from gpx.types import Prediction
 
 # At power 1, hundreds of distant experts together outvote the few that know the point.
 _SHARPNESS = 4
@@ -29,7 +29,7 @@ def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Predictio
             prior = calls.diagonal(posterior.kernel, params, x)
 
             def expert(is_real: Array, *cluster: Array) -> tuple[Any, Any]:
-                mean, variance = local.cluster_moments(posterior, x, *cluster)
+                mean, variance = clusters.cluster_moments(posterior, x, *cluster)
                 share_left = jnp.clip(variance / prior, eps, 1)
                 weight = is_real * (eps - jnp.log(share_left)) ** _SHARPNESS
                 return (weight, weight / share_left, weight / share_left * mean), ()
@@ -40,7 +40,7 @@ def predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Predictio
         return blocks.map_blocks(block, x_test, tuning.block_rows(size)), ()
 
     (weight, precision, weighted_mean), _ = blocks.over_devices(
-        from_own_experts, local.shares(posterior)
+        from_own_experts, clusters.shares(posterior)
     )
     variance = calls.diagonal(posterior.kernel, params, x_test) * weight / precision
     return Prediction(weighted_mean / precision, variance, calls.noise_variance(params))

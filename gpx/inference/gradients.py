@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from gpx.core.types import Kernel, Params, Scalar
 from gpx.kernels import calls
+from gpx.types import Kernel, Params, Scalar
 
 
 def contract_diagonal(
@@ -23,7 +23,7 @@ def contract_diagonal(
 
     def weighted(params: Params, x: Array) -> Scalar:
         prior = jnp.sum(prior_weights * calls.diagonal(kernel, params, x))
-        return prior + jnp.sum(noise_weights * calls.row_noise(kernel, params, x))
+        return prior + jnp.sum(noise_weights * calls.noise_variance(params))
 
     return jax.grad(weighted, (0, 1))(params, x)
 

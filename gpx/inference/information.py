@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from gpx.core import jitter, tiles
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params, Scalar
 from gpx.inference import dense
+from gpx.inference.rows import Rows
 from gpx.kernels import augmented, calls
 from gpx.kernels.distances import squared_distances
 from gpx.kernels.stationary import Stationary
+from gpx.linalg import jitter, tiles
+from gpx.linalg.products import dot
+from gpx.types import Kernel, Params, Scalar
 
 
 def is_known_for(kernel: Kernel) -> bool:
@@ -26,11 +27,11 @@ def _columns(block: dense.Block) -> Float[Array, "count b slots"]:
     kernel, params = augmented.bare(block.kernel), block.params
     assert isinstance(kernel, Stationary)
     x, alpha = block.x.reshape(-1, block.x.shape[-1]), block.swept.solution.reshape(-1, 1)
-    z = kernel.coordinates(params, augmented.inputs(block.kernel, x))
+    z = kernel.coordinates(params, x)
     weighted, width = jnp.hstack([alpha, z * alpha, z**2 * alpha]), z.shape[1]
 
     def strip(own: Float[Array, "b d"]) -> Float[Array, "b slots-1"]:
-        r2, extras = jnp.maximum(squared_distances(own, z), 0), kernel.extra_values(params)
+        r2, extras = jnp.maximum(squared_distances(own, z), 0), kernel.extra_values(params, width)
         sums = dot(kernel.slope(r2, *extras), weighted)
         total, first, second = jnp.split(sums, [1, 1 + width], 1)
         by_scale = -2 * (own**2 * total - 2 * own * first + second)
@@ -49,12 +50,12 @@ def _columns(block: dense.Block) -> Float[Array, "count b slots"]:
 
 
 def with_likelihood(
-    params: Params, x: Float[Array, "n D"], y: Float[Array, " n"], kernel: Kernel
+    kernel: Kernel, params: Params, rows: Rows
 ) -> tuple[Scalar, Params, Float[Array, "slots slots"]]:
     """The log marginal likelihood, its gradient and the matrix, in the order of `Space`."""
 
-    def attempt(amount: Scalar, params: Params, x: Array, y: Array) -> tuple:
-        block = dense.Block(kernel, amount, params, x, y, jnp.ones(len(x), bool))
+    def attempt(amount: Scalar, params: Params, rows: Rows) -> tuple:
+        block = dense.Block(kernel, amount, params, rows)
         columns = _columns(block)
 
         def of_tile(i: Array, j: Array, minus_inverse: Array) -> Float[Array, "slots slots"]:
@@ -65,4 +66,4 @@ def with_likelihood(
         half = tiles.map_tiles(of_tile, *block.layout, block.swept.minus_inverse).sum(0)
         return block.value(), block.gradient()[0], half + half.T
 
-    return jitter.escalate(attempt, params, x, y)[0]
+    return jitter.escalate(attempt, params, rows)[0]

@@ -5,99 +5,103 @@ residual diag(K - V^T V) to lambda; VFE keeps lambda = noise and subtracts the r
 penalty. One pass over the rows gives the value and a second the gradient, in O(m^2) memory.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from gpx.core import checks, jitter, linalg, tiles
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import dense, gradients, objective
+from gpx import checks
+from gpx.inference import dense, gradients, matrices, objective
 from gpx.inference.posterior import Posterior
+from gpx.inference.rows import Rows
 from gpx.kernels import augmented, calls
-from gpx.runtime import blocks, tuning
+from gpx.linalg import jitter, products, tiles
+from gpx.linalg.products import dot
+from gpx.runtime import blocks, devices, ownership, staging, tuning
+from gpx.types import Kernel, Params, Scalar
+
+_UPDATE_ROWS = 256
 
 
 class Variant(NamedTuple):
     kernel: Kernel
     variational: bool
 
-    def _checked(self, params: Params, x: Any, y: Any, inducing: Any, y_std: Any) -> tuple:
+    def checked(self, params: Params, x: Any, y: Any, inducing: Any, y_std: Any) -> tuple:
+        """The arguments of `log_likelihood` and `train`, from those of a public function."""
         params, x, y, inducing = checks.inputs(params, self.kernel, x=x, y=y, inducing=inducing)
-        kernel, x, inducing = augmented.joined(self.kernel, x, y_std, inducing)
-        return self._replace(kernel=kernel), params, x, y, inducing
+        points = Inducing(augmented.split(self.kernel, inducing)[0])
+        return self, params, Rows.of(self.kernel, x, y, y_std), points
 
-    def log_marginal_likelihood(self, *arguments: Any) -> Scalar:
-        return _log_marginal_likelihood(*self._checked(*arguments))
 
-    def train(self, *arguments: Any) -> Posterior:
-        return train(*self._checked(*arguments))
+class Inducing(NamedTuple):
+    x: Float[Any, "m D"]
+    real: Bool[Array, " m"] | None = None
 
 
 class _FirstPass:
     """The rows summed into B = I + V diag(1 / lambda) V^T, and what follows from B."""
 
     def __init__(
-        self,
-        variant: Variant,
-        amount: Scalar,
-        params: Params,
-        x: Float[Array, "n D"],
-        y: Float[Array, " n"],
-        inducing: Float[Array, "m D"],
+        self, variant: Variant, amount: Scalar, params: Params, rows: Rows, inducing: Inducing
     ) -> None:
         self.kernel, self.variational = variant
-        self.jitter, self.params, self.rows, self.inducing = amount, params, (x, y), inducing
-        self.identity = jnp.eye(len(inducing), dtype=x.dtype)
-        kuu = dense.covariance(self.kernel, amount, params, inducing, noisy=False)
+        self.jitter, self.params, self.rows, self.inducing = amount, params, rows, inducing.x
+        self.identity = jnp.eye(len(inducing.x), dtype=rows.x.dtype)
+        kuu = dense.masked(
+            dense.covariance(self.kernel, amount, params, inducing.x, 0), inducing.real
+        )
         self.root = tiles.inverse_factor(kuu)
-        self.whiten = linalg.Triangular(self.root)
-        self.block_rows = tuning.block_rows(len(inducing))
+        if inducing.real is not None:  # padding then projects to zero
+            self.root *= inducing.real
+        self.whiten = products.Triangular(self.root)
+        self.block_rows = tuning.block_rows(len(inducing.x))
 
         (strips, projected, total), _ = blocks.stream(self._summarise, self.rows, self.block_rows)
-        inner = self.identity + linalg.symmetric_from_strips(strips)
+        inner = self.identity + products.symmetric_from_strips(strips)
         inner_root, self.inner_trace = tiles.inverse_factor(inner), jnp.trace(inner)
         whitened = dot(inner_root, projected)
-        self.inner_inverse = dot(linalg.transposed(inner_root), inner_root)
+        self.inner_inverse = dot(products.transposed(inner_root), inner_root)
         self.coefficients = dot(whitened.T, inner_root)
-        self.value = -0.5 * (total - jnp.sum(whitened**2) + linalg.log_determinant(inner_root))
+        self.value = -0.5 * (total - jnp.sum(whitened**2) + products.log_determinant(inner_root))
 
     def _project(
-        self, x: Array
+        self, rows: Rows
     ) -> tuple[Float[Array, "m r"], Float[Array, " r"], Float[Array, " r"]]:
         """V, the residual prior variance and lambda for a block of rows."""
-        v = self.whiten.times(calls.matrix(self.kernel, self.params, self.inducing, x))
-        residual = calls.diagonal(self.kernel, self.params, x) - jnp.sum(v**2, 0)
+        v = self.whiten.times(calls.matrix(self.kernel, self.params, self.inducing, rows.x))
+        residual = calls.diagonal(self.kernel, self.params, rows.x) - jnp.sum(v**2, 0)
         residual = jnp.maximum(residual, 0)
         return (
             v,
             residual,
-            calls.row_noise(self.kernel, self.params, x)
+            calls.row_noise(self.params, rows.known)
             + (jnp.zeros_like(residual) if self.variational else residual),
         )
 
-    def _summarise(self, rows: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
-        x, y = rows
-        v, residual, variance = self._project(x)
+    def _summarise(self, rows: Rows, real: Array) -> tuple[Any, Any]:
+        y, real = rows.y, real if rows.real is None else real & rows.real
+        v, residual, variance = self._project(rows)
         precision = real / variance
         terms = y.T**2 / variance + jnp.log(variance) + dense.LOG_2PI
         if self.variational:
             terms += residual / variance
-        strips = linalg.lower_strips(v * precision, v)
+        strips = products.lower_strips(v * precision, v)
         return (strips, dot(v, (y.T * precision).T), jnp.sum(terms, where=real)), ()
 
-    def gradient(self) -> tuple[Params, Array, Array, Array]:
-        """The value's gradient in params, x, y and the inducing points."""
+    def gradient(self) -> tuple[Params, Array, Array, Array, Any]:
+        """The value's gradient in params, the inducing points, x, y and any known noise."""
         kernel, params, inducing = self.kernel, self.params, self.inducing
-        upper = linalg.transposed(self.root)
-        unwhiten = linalg.Triangular(upper, lower=False)
+        upper = products.transposed(self.root)
+        unwhiten = products.Triangular(upper, lower=False)
 
-        def second_pass(rows: tuple[Array, Array], real: Array) -> tuple[Any, Any]:
-            x, y = rows
-            v, residual, variance = self._project(x)
+        def second_pass(rows: Rows, real: Array) -> tuple[Any, Any]:
+            x, y, real = rows.x, rows.y, real if rows.real is None else real & rows.real
+            v, residual, variance = self._project(rows)
             precision = real / variance
             u = dot(self.inner_inverse, v)
             alpha = (y - dot(self.coefficients, v)) * precision
@@ -110,19 +114,19 @@ class _FirstPass:
             by_v = self.coefficients[:, None] * alpha - u * precision - 2 * weighted
             cross = calls.contract(kernel, params, inducing, x, unwhiten.times(by_v))
             own = gradients.contract_diagonal(kernel, params, x, by_residual, by_noise)
-            sums = gradients.add(cross[0], own[0]), cross[1], linalg.lower_strips(weighted, v)
-            return sums, (cross[2] + own[1], -alpha)
+            sums = gradients.add(cross[0], own[0]), cross[1], products.lower_strips(weighted, v)
+            return sums, (cross[2] + own[1], -alpha, None if rows.known is None else by_noise)
 
-        (by_params, by_inducing, strips), (by_x, by_y) = blocks.stream(
+        (by_params, by_inducing, strips), by_rows = blocks.stream(
             second_pass, self.rows, self.block_rows
         )
         explained = (
             self.identity - self.inner_inverse - jnp.outer(self.coefficients, self.coefficients)
         )
-        by_kuu = dot(dot(upper, explained / 2 + linalg.symmetric_from_strips(strips)), self.root)
+        by_kuu = dot(dot(upper, explained / 2 + products.symmetric_from_strips(strips)), self.root)
         by_kuu *= 1 + self.jitter * self.identity
         own = calls.contract(kernel, params, inducing, inducing, by_kuu)
-        return gradients.add(by_params, own[0]), by_x, by_y, by_inducing + own[1] + own[2]
+        return gradients.add(by_params, own[0]), by_inducing + own[1] + own[2], *by_rows
 
     def predictor(self) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
         """Weights, and one triangular R with R^T R = inv(L)^T (I - inv(B)) inv(L)."""
@@ -135,25 +139,67 @@ class _FirstPass:
         return dot(self.coefficients, self.root), dot(lower, self.root)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _log_marginal_likelihood(
-    variant: Variant, params: Params, x: Array, y: Array, inducing: Array
-) -> Scalar:
-    def value_and_gradient(*arguments: Any) -> tuple:
-        summary = _FirstPass(variant, *arguments)
+@ownership.jit_with(statics=1)
+def log_likelihood(variant: Variant, params: Params, rows: Rows, inducing: Inducing) -> Scalar:
+    def value_and_gradient(amount: Scalar, params: Params, points: Array, *rest: Any) -> tuple:
+        summary = _FirstPass(variant, amount, params, Rows(*rest[:-1]), Inducing(points, rest[-1]))
         return summary.value, summary.gradient()
 
-    start = jitter.smallest(x.dtype)
-    return objective.evaluate(value_and_gradient, params, x, y, inducing, start=start)
+    arguments = params, inducing.x, *rows, inducing.real
+    return objective.evaluate(value_and_gradient, *arguments, start=jitter.smallest(rows.x.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def train(variant: Variant, params: Params, x: Array, y: Array, inducing: Array) -> Posterior:
+@ownership.jit_with(statics=1)
+def train(variant: Variant, params: Params, rows: Rows, inducing: Inducing) -> "InducingPosterior":
     """For y of shape (n, k), the weights have a row for each target."""
 
     def attempt(*arguments: Any) -> tuple:
         return (_FirstPass(variant, *arguments).predictor(),)
 
-    start = jitter.smallest(x.dtype)
-    ((weights, root),), amount = jitter.escalate(attempt, params, x, y, inducing, start=start)
-    return Posterior(params, inducing, weights, root, amount, variant.kernel)
+    start = jitter.smallest(rows.x.dtype)
+    ((weights, root),), amount = jitter.escalate(attempt, params, rows, inducing, start=start)
+    (kernel, variational), (x, real) = variant, inducing
+    return InducingPosterior(params, x, weights, root, amount, kernel, None, real, variational)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InducingPosterior(Posterior):
+    variational: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def support(self) -> matrices.Support:
+        """An inducing point counts as a row that is known as well as it is."""
+        left = np.diag(self.covariance(np.asarray(self.inputs)))
+        return super().support()._replace(noise=np.maximum(left, 0)[self.rows().filled().real])
+
+    def for_targets(self, data: Rows) -> list[Self]:
+        variant = staging.Static(Variant(self.kernel, self.variational))
+        arguments = variant, self.params, data.padded(), Inducing(self.inputs, self.real)
+        every = devices.fetch(staging.run(staging.unwrapping(train), *arguments).weights)
+        return [dataclasses.replace(self, weights=weights) for weights in every]
+
+    def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
+        """A Kalman step on the inducing values, in whitened form, for each block of rows."""
+        from scipy.linalg import cholesky, qr, solve_triangular  # slow to import
+
+        between = functools.partial(matrices.between, self.kernel, self.params)
+        real = self.rows().filled().real
+        inputs, among = np.asarray(self.inputs)[real], np.ix_(real, real)
+        prior = between(inputs, inputs)
+        factor = cholesky(prior + np.diag(float(self.jitter) * np.diag(prior)), lower=True)
+        weights, whole_root = np.array(self.weights), np.array(self.root)
+        mean, root = factor.T @ weights[real], whole_root[among] @ factor
+        noise = np.exp(2 * np.float64(self.params.log_noise_std)) + known
+        for rows in np.array_split(np.arange(len(y)), tuning.ceil_div(len(y), _UPDATE_ROWS)):
+            v = solve_triangular(factor, between(inputs, x[rows]), lower=True)
+            own, gain = np.diag(between(x[rows], x[rows])), v - root.T @ (root @ v)
+            residual = 0 if self.variational else np.maximum(own - np.sum(v**2, 0), 0)
+            diagonal = noise[rows] + residual + jitter.smallest(y.dtype) * own
+            spread = cholesky(v.T @ gain + np.diag(diagonal), lower=True)
+            step = solve_triangular(spread, gain.T, lower=True)
+            mean = mean + step.T @ solve_triangular(spread, y[rows] - v.T @ mean, lower=True)
+            root = qr(np.r_[root, step][:, ::-1], mode="r")[0][: len(root)][::-1, ::-1]
+        weights[real] = solve_triangular(factor, mean, lower=True, trans="T")
+        whole_root[among] = solve_triangular(factor, root.T, lower=True, trans="T").T
+        fields: dict[str, Any] = {"weights": weights, "root": whole_root}
+        return dataclasses.replace(self, **fields)

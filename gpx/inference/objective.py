@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-from gpx.core import jitter
-from gpx.core.types import Scalar
 from gpx.inference import gradients
+from gpx.linalg import jitter
+from gpx.types import Scalar
 
 
 def evaluate(

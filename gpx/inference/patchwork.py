@@ -7,25 +7,27 @@ special cases: one centre is the exact GP, and no centres give each test point a
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from gpx import progress
-from gpx.core import jitter, linalg
-from gpx.core.types import Kernel, Params, Scalar
-from gpx.inference import dense
+from gpx.inference import dense, matrices
 from gpx.inference.posterior import moments
-from gpx.kernels import augmented, calls
+from gpx.inference.rows import Rows
+from gpx.inference.selection import kmeans, sites
+from gpx.inference.selection.neighbours import Index
+from gpx.kernels import calls
 from gpx.kernels.distances import squared_distances
-from gpx.runtime import blocks, compiler, staging, tuning, workers
-from gpx.selection.neighbours import Index
+from gpx.linalg import jitter, products
+from gpx.runtime import blocks, compiler, progress, staging, tuning, workers
+from gpx.types import Kernel, Params, Prediction, Scalar
 
 MOST_STORED_BYTES = 2**30  # beyond this, patches are factorised for each call and not kept
 BLENDED, SHARPNESS = 2, 3
+_AFTER_EXACT = 256
 # Rows near a point are weighted by (distance^2 / its mean + share)^-power, from sharp to broad.
 _REACHES = ((0.005, 6), (0.05, 4), (0.3, 3))
 
@@ -45,8 +47,8 @@ class Answers(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Patchwork:
-    """In host memory. The kernel takes known noise, so x ends with that column."""
+class Patchwork(matrices.Supported):
+    """The rows are in host memory."""
 
     params: Params
     x: Float[Any, "n D"]
@@ -55,6 +57,55 @@ class Patchwork:
     m: int = dataclasses.field(metadata={"static": True})  # may exceed n, as padding
     kernel: Kernel = dataclasses.field(metadata={"static": True})
     surprises: bool = dataclasses.field(default=False, metadata={"static": True})
+    known: Float[Any, " n"] | None = None
+    # Up to this many rows, an update keeps one exact patch.
+    most_exact: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @classmethod
+    def over(
+        cls, kernel: Kernel, params: Params, rows: Rows, centres: Any, m: int, **more: Any
+    ) -> Self:
+        if m >= rows.size:
+            m, centres = tuning.bucket(m), calls.coordinates(kernel, params, rows.x[:1])
+        return cls(params, rows.x, rows.y, centres, m, kernel, known=rows.filled().known, **more)
+
+    def rows(self) -> Rows:
+        return Rows(self.x, self.y, self.known)
+
+    def answers(self, x: Float[Array, "t D"]) -> Answers:
+        """The module's `answers` as a pure JAX function, which searches by brute force."""
+        return _by_brute_force(self, x)
+
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        return Prediction(*self.answers(x)[:2], calls.noise_variance(self.params))
+
+    def compact(self) -> Any:
+        if len(self.centres) != 1:
+            return self
+        store(self)
+        return OnePatch(
+            self.params, self.stored[0][0], staging.Static((self.kernel, self.surprises))
+        )
+
+    def support(self) -> matrices.Support:
+        return matrices.Support.of(self.kernel, self.params, self.rows())
+
+    def lowered(self, shift: float) -> Self:
+        return dataclasses.replace(self, y=self.y - shift)
+
+    def for_targets(self, data: Rows) -> list[Any]:
+        return _with_targets(self, sites.targets_at(self.x, data))
+
+    def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
+        rows, m, centres = self.rows().joined(Rows(x, y, known)), self.m, self.centres
+        if self.most_exact and len(centres) == 1:
+            m = rows.size if rows.size <= self.most_exact else _AFTER_EXACT
+        if len(centres):
+            shuffled = np.random.default_rng(0).permutation(rows.x)
+            centres = centres_for(self.kernel, self.params, shuffled, m)
+        more = {"surprises": self.surprises, "most_exact": self.most_exact}
+        store(new := self.over(self.kernel, self.params, rows, centres, m, **more))
+        return new
 
     @functools.cached_property
     def row_index(self) -> Index:
@@ -101,21 +152,39 @@ class Patchwork:
         return np.tile(np.where(every < len(self.y), every, -1), (len(centres), 1))
 
 
-def factorise(
-    kernel: staging.Static,
-    amount: Scalar,
-    params: Params,
-    x: Float[Array, "batch m D"],
-    y: Float[Array, "batch m"],
-    mask: Bool[Array, "batch m"],
-) -> Factors:
-    def one(x: Array, y: Array, mask: Array) -> Factors:
-        block = dense.Block(kernel.value, amount, params, x, y, mask)
-        weights, root = block.weights(), block.root()
-        surprise = jnp.where(mask, jnp.abs(weights) / jnp.linalg.norm(root, axis=0), -1)
-        return Factors(x, weights, root * linalg.indicator(mask, x), surprise)
+class OnePatch(NamedTuple):
+    """The exact GP's factors. Their shape changes only at every 64th row."""
 
-    return blocks.batched(one)(x, y, mask)
+    params: Params
+    factors: Factors
+    options: staging.Static
+
+    def answers(self, x: Float[Array, "t D"]) -> Answers:
+        return _blended(answer(self.options, self.params, self.factors, x[None])[0, :, None])
+
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        return Prediction(*self.answers(x)[:2], calls.noise_variance(self.params))
+
+
+def centres_for(
+    kernel: Kernel, params: Params, x: Float[np.ndarray, "n D"], m: int, thrift: int = 0
+) -> Float[np.ndarray, "patches E"]:
+    """Enough that a row lies in 8 patches, or about 5 in few dimensions. `thrift` halves that."""
+    z = calls.coordinates(kernel, params, x)
+    overlap = (4 if thrift else 5) if z.shape[1] <= kmeans.FEW_DIMENSIONS else 8 >> thrift
+    count = 1 if len(z) <= m else min(tuning.ceil_div(overlap * len(z), m), len(z))
+    return kmeans.centres(z, count, rounds=1 if thrift else 2)
+
+
+def factorise(kernel: staging.Static, amount: Scalar, params: Params, patches: Rows) -> Factors:
+    def one(patch: Rows) -> Factors:
+        block = dense.Block(kernel.value, amount, params, patch)
+        weights, root = block.weights(), block.root()
+        precision = jnp.where(patch.real, jnp.sum(root**2, 0), 1)
+        surprise = jnp.where(patch.real, jnp.abs(weights) / jnp.sqrt(precision), -1)
+        return Factors(patch.x, weights, root, surprise)
+
+    return blocks.batched(one)(patches)
 
 
 @compiler.in_haste()
@@ -126,16 +195,19 @@ def answer(
     kernel, surprises = options.value
 
     def one(patch: Factors, points: Array) -> Array:
-        cross, root = calls.matrix(kernel, params, patch.x, points), linalg.Triangular(patch.roots)
+        cross, root = (
+            calls.matrix(kernel, params, patch.x, points),
+            products.Triangular(patch.roots),
+        )
         columns = list(moments(kernel, params, cross, patch.weights, root, points))
         if surprises:
             rows, own = (calls.coordinates(kernel, params, a) for a in (patch.x, points))
             real = (patch.surprise >= 0).astype(rows.dtype)
             r2 = jnp.maximum(squared_distances(rows - rows[0], own - rows[0]), 0)
-            r2 = jnp.minimum(r2 / (linalg.dot(real / real.sum(), r2) + 1e-20), 100)
+            r2 = jnp.minimum(r2 / (products.dot(real / real.sum(), r2) + 1e-20), 100)
             sides = jnp.stack([patch.surprise * real, real])
             for share, power in _REACHES:
-                total, weight = linalg.dot(sides, (1 / (r2 + share)) ** power)
+                total, weight = products.dot(sides, (1 / (r2 + share)) ** power)
                 columns.append(total / weight)
         return jnp.stack(columns, 1)
 
@@ -143,9 +215,8 @@ def answer(
 
 
 def _factorising(patchwork: Patchwork, rows: Int[np.ndarray, "batch m"], amount: float) -> tuple:
-    x, y = np.asarray(patchwork.x), np.asarray(patchwork.y)
-    kernel = staging.Static(patchwork.kernel)
-    return kernel, y.dtype.type(amount), patchwork.params, x[rows], y[rows], rows >= 0
+    patches = patchwork.rows().take(rows)._replace(real=rows >= 0).filled()
+    return staging.Static(patchwork.kernel), patches.y.dtype.type(amount), patchwork.params, patches
 
 
 def begin_compiling(patchwork: Patchwork, start: Callable[..., Any]) -> list[tuple]:
@@ -203,17 +274,17 @@ def store(patchwork: Patchwork) -> None:
         _ = patchwork.centre_index
 
 
-def with_targets(patchwork: Patchwork, targets: Float[np.ndarray, "n k"]) -> list[Patchwork]:
+def _with_targets(patchwork: Patchwork, targets: Float[np.ndarray, "n k"]) -> list[Patchwork]:
     """The same patches for each of these targets, sharing any stored factors."""
     copies = [dataclasses.replace(patchwork, y=y) for y in targets.T]
 
     def solve(job: int) -> tuple[np.ndarray, np.ndarray]:
         rows, roots = patchwork.batched_members[job], np.asarray(patchwork.stored[job][0].roots)
-        weights = np.moveaxis((roots @ targets[rows]).mT @ roots, 1, 0)
+        weights = matrices.solved(roots, targets[rows])
         sizes = np.sqrt(np.einsum("bij,bij->bj", roots, roots))
         return weights, np.where(rows >= 0, np.abs(weights) / np.where(rows >= 0, sizes, 1), -1)
 
-    with workers.one_blas_thread():
+    with workers.one_blas_thread:
         solved = list(workers.each(solve, range(len(patchwork.stored))))
     for (factors, amount), pair in zip(patchwork.stored, solved, strict=True):
         for copy, weights, surprise in zip(copies, *pair, strict=True):
@@ -221,7 +292,7 @@ def with_targets(patchwork: Patchwork, targets: Float[np.ndarray, "n k"]) -> lis
     return copies
 
 
-def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray) -> np.ndarray:
+def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray) -> Answers:
     z = calls.coordinates(patchwork.kernel, programs.params, x_test)
     centres = np.asarray(patchwork.centres)
     if len(centres) > 1:
@@ -250,24 +321,44 @@ def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray)
             results[slots[real]] = programs.answers(factors, x_test[slots // owners.shape[1]])[real]
 
     list(workers.each(serve, np.flatnonzero(counts[batches].any(1)), spread=True))
-    results = results.reshape(*owners.shape, -1)
-    weights = blend_weights(results[..., 1])
-    return np.einsum("tb,tbk->tk", weights, results)
+    return _blended(results.reshape(*owners.shape, -1))
 
 
-def blend_weights(variances: Float[Any, "*t blended"]) -> Float[Any, "*t blended"]:
-    variances = variances + 1e-30
-    weights = (variances.min(-1, keepdims=True) / variances) ** SHARPNESS
-    return weights / weights.sum(-1, keepdims=True)
+def _blended(each: Float[Any, "t patches answers"]) -> Answers:
+    variances = each[..., 1:2] + 1e-30
+    weights = (variances.min(1, keepdims=True) / variances) ** SHARPNESS
+    table = (weights * each).sum(1) / weights.sum(1)
+    return Answers(table[:, 0], table[:, 1], table[:, 2:])
+
+
+def _by_brute_force(work: Patchwork, x: Float[Array, "t D"]) -> Answers:
+    kernel, params, rows = work.kernel, work.params, jax.tree.map(jnp.asarray, work.rows())
+    rows_z = calls.coordinates(kernel, params, rows.x)
+
+    def nearest(points: Float[Array, "n E"], query: Float[Array, " E"], k: int) -> Array:
+        return jax.lax.top_k(-jnp.sum((points - jax.lax.stop_gradient(query)) ** 2, 1), k)[1]
+
+    def attempt(amount: Scalar, patches: Rows) -> tuple[Array, Factors]:
+        factors = factorise(staging.Static(kernel), amount, params, patches)
+        return factors.weights, factors
+
+    def one(point: Array) -> Float[Array, "patches answers"]:
+        centres = calls.coordinates(kernel, params, point[None])
+        if len(work.centres):
+            centres = jnp.asarray(work.centres)[nearest(work.centres, centres[0], BLENDED)]
+        members = jax.vmap(lambda centre: nearest(rows_z, centre, work.m))(centres)
+        (_, factors), _ = jitter.escalate(attempt, rows.take(members)._replace(real=members >= 0))
+        points = jnp.broadcast_to(point, (len(members), 1, len(point)))
+        return answer(staging.Static((kernel, work.surprises)), params, factors, points)[:, 0]
+
+    return _blended(blocks.map_items(one, (x,), tuning.batch_size(2 * work.m**2 + rows.size)))
 
 
 def answers(patchwork: Patchwork, x_test: Float[Any, "t D"]) -> Answers:
     """From the stored factors if there are any, and otherwise from the patches that are needed."""
-    x_test = np.asarray(x_test)
-    if x_test.shape[1] < patchwork.x.shape[1]:
-        x_test = augmented.with_noise_column(x_test)
+    x_test = np.asarray(x_test)[:, : patchwork.x.shape[1]]
     programs = _Programs(patchwork)
     most = 2**18 if len(patchwork.centres) else 2**22 // patchwork.m
     chunks = np.array_split(x_test, tuning.ceil_div(len(x_test), most))
-    results = np.concatenate([_answer_chunk(patchwork, programs, chunk) for chunk in chunks])
-    return Answers(results[:, 0], results[:, 1], results[:, 2:])
+    parts = [_answer_chunk(patchwork, programs, chunk) for chunk in chunks]
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)

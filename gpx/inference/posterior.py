@@ -4,12 +4,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gpx.core import linalg
-from gpx.core.types import Kernel, Params, Prediction, Scalar
+from gpx.inference import matrices
+from gpx.inference.rows import Rows
 from gpx.kernels import augmented, calls
-from gpx.runtime import blocks, tuning
+from gpx.linalg import products
+from gpx.runtime import blocks, ownership, tuning
+from gpx.types import Kernel, Params, Prediction, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -20,9 +23,27 @@ class Posterior:
     params: Params
     inputs: Float[Array, "m D"]
     weights: Float[Array, " m"]
-    root: Float[Array, "m m"]  # lower triangular
+    root: Float[Array, "m m"]  # lower triangular, and zero for padding
     jitter: Scalar
     kernel: Kernel = dataclasses.field(metadata={"static": True})
+    known: Float[Array, " m"] | None = None
+    real: Bool[Array, " m"] | None = None
+
+    def rows(self) -> Rows:
+        """The targets are not kept, so the weights stand in their place."""
+        return Rows(self.inputs, self.weights, self.known, self.real)
+
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        return _predict(self, x)
+
+    def covariance(self, x: Float[np.ndarray, "t D"]) -> Float[np.ndarray, "t t"]:
+        explained = np.asarray(self.root) @ matrices.between(
+            self.kernel, self.params, self.inputs, x
+        )
+        return matrices.between(self.kernel, self.params, x, x) - explained.T @ explained
+
+    def support(self) -> matrices.Support:
+        return matrices.Support.of(self.kernel, self.params, self.rows())
 
 
 def moments(
@@ -30,11 +51,11 @@ def moments(
     params: Params,
     cross: Float[Array, "m t"],
     weights: Float[Array, " m"],
-    root: linalg.Triangular,
+    root: products.Triangular,
     x_test: Float[Array, "t D"],
 ) -> tuple[Float[Array, " t"], Float[Array, " t"]]:
     variance = calls.diagonal(kernel, params, x_test) - root.squared_norms(cross)
-    return linalg.dot(weights, cross), jnp.maximum(variance, 0)
+    return products.dot(weights, cross), jnp.maximum(variance, 0)
 
 
 def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction:
@@ -42,10 +63,10 @@ def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction
     return _predict(posterior, augmented.queries(posterior.kernel, x_test, posterior.inputs))
 
 
-@jax.jit
+@ownership.jit
 def _predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
     kernel, params = posterior.kernel, posterior.params
-    root = linalg.Triangular(posterior.root)
+    root = products.Triangular(posterior.root)
 
     def block(x: Array) -> tuple[Array, Array]:
         cross = calls.matrix(kernel, params, posterior.inputs, x)

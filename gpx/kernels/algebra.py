@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx.core.types import Kernel, Params
 from gpx.kernels.expression import Expression, Gradients, Names, Slot, namespace
-from gpx.kernels.term import OwnTerm, Term
+from gpx.types import Kernel, Params
 
 MOST_TERMS = 32
 
@@ -26,8 +25,32 @@ def function_name(function: Any) -> str:
     return f"{function.__module__}:{getattr(function, '__qualname__', type(function).__qualname__)}"
 
 
+class Operand(Expression):
+    """A kernel that can be added to or multiplied by another, or by a user's function."""
+
+    def __add__(self, other: Kernel) -> "Operand":
+        return _combined(Sum, self, self._operand(other))
+
+    def __radd__(self, other: Kernel) -> "Operand":
+        return _combined(Sum, self._operand(other), self)
+
+    def __mul__(self, other: Kernel) -> "Operand":
+        return _combined(Product, self, self._operand(other))
+
+    def __rmul__(self, other: Kernel) -> "Operand":
+        return _combined(Product, self._operand(other), self)
+
+    def _operand(self, other: Kernel) -> Expression:
+        if not callable(other):
+            raise ValueError(
+                f"Only kernels can be combined, not {other!r}. Every term learns its own scale; "
+                ".start(std=...) or .fix(std=...) sets it."
+            )
+        return other if isinstance(other, Expression) else next(self.terms()).of_function(other)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
-class Combination(Expression):
+class Combination(Operand):
     parts: tuple[Expression, ...]
     symbol: ClassVar[str]
     join: ClassVar[Callable[[Any, Any], Any]]
@@ -57,7 +80,7 @@ class Combination(Expression):
     def fix(self, *names: str, **values: Any) -> Self:
         return self._whole([*names, *values], lambda part: part.fix(*names, **values))
 
-    def terms(self) -> Iterator[Term]:
+    def terms(self) -> Iterator[Any]:
         for part in self.parts:
             yield from part.terms()
 
@@ -160,17 +183,10 @@ class Product(Combination):
         return [slot._replace(unit=None) if slot.unit == "y" else slot for slot in slots[1:]]
 
 
-def combined(symbol: str, left: Kernel, right: Kernel) -> Expression:
-    kind = Sum if symbol == "+" else Product
+def _combined(kind: type[Sum | Product], left: Expression, right: Expression) -> Operand:
     parts: list[Expression] = []
     for side in (left, right):
-        if not callable(side):
-            raise ValueError(
-                f"Only kernels can be combined, not {side!r}. Every term learns its own scale; "
-                ".start(std=...) or .fix(std=...) sets it."
-            )
-        part = side if isinstance(side, Expression) else OwnTerm(function_name(side), side)
-        parts += part.parts if isinstance(part, kind) else [part]  # type: ignore[attr-defined]
+        parts += side.parts if isinstance(side, kind) else [side]
     if sum(len(list(part.terms())) for part in parts) > MOST_TERMS:
         raise ValueError(f"A kernel can have at most {MOST_TERMS} terms. Use fewer.")
     return kind(tuple(parts))

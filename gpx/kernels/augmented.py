@@ -1,7 +1,8 @@
-"""A kernel with a linear trend, or with rows of known noise. Every method takes both this way.
+"""A kernel with a linear trend, and the boundary where known noise is a last column of x.
 
-Known noise variances travel as a last column of the inputs, so that they follow their rows into
-subsets, clusters and neighbourhoods. The covariance ignores that column.
+A method's phases get known noise variances as a last column of their inputs, so that a user's
+method can carry them without knowing of them. `split` takes that column off on the way in. Nothing
+below the phases and the public pure functions ever sees it.
 """
 
 import dataclasses
@@ -9,27 +10,24 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from gpx.core import checks
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params
+from gpx import checks
 from gpx.kernels.expression import namespace
-
-PADDING_VARIANCE = 1e30  # the known noise of a row that only fills a shape
+from gpx.linalg.products import dot
+from gpx.types import Kernel, Params
 
 
 @dataclasses.dataclass(frozen=True)
 class Augmented:
     kernel: Kernel
     trend: bool = False  # adds 1 + xa . xb: a unit normal prior on an offset and each slope
-    known_noise: bool = False
-    bare_queries: bool = False  # whether test inputs come without the noise column
+    known_noise: bool = False  # whether inputs at the boundary end with that column
 
-    def __call__(
-        self, params: Params, xa: Float[Array, "a D"], xb: Float[Array, "b D"]
-    ) -> Float[Array, "a b"]:
-        xa, xb = inputs(self, xa), inputs(self, xb)
+    def between(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]:
         between = self.kernel(params, xa, xb)
         return between + (1 + dot(xa, xb.T)) if self.trend else between
+
+    def __call__(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]:
+        return self.between(params, split(self, xa)[0], split(self, xb)[0])
 
     def check(self, params: Params, width: int) -> None:
         if hasattr(self.kernel, "check"):
@@ -41,36 +39,24 @@ def bare(kernel: Kernel) -> Kernel:
     return kernel.kernel if isinstance(kernel, Augmented) else kernel
 
 
-def has_known_noise(kernel: Kernel) -> bool:
+def has_noise_column(kernel: Kernel) -> bool:
     return isinstance(kernel, Augmented) and kernel.known_noise
 
 
-def with_known_noise(kernel: Kernel, bare_queries: bool = False) -> Augmented:
-    whole = kernel if isinstance(kernel, Augmented) else Augmented(kernel)
-    return dataclasses.replace(whole, known_noise=True, bare_queries=bare_queries)
+def split(kernel: Kernel, x: Float[Any, "*n D"], y_std: Any = None) -> tuple[Any, Any]:
+    """The true inputs, and each row's known noise variance or None."""
+    if y_std is not None:
+        return split(kernel, x)[0], checks.row_stds(y_std, x) ** 2
+    return (x[..., :-1], x[..., -1]) if has_noise_column(kernel) else (x, None)
 
 
-def inputs(kernel: Kernel, x: Float[Any, "*rows D"]) -> Float[Any, "*rows d"]:
-    """The true inputs, without any column of noise."""
-    return x[..., :-1] if has_known_noise(kernel) else x
-
-
-def with_noise_column(x: Float[Any, "*rows D"], variance: Any = 0) -> Float[Any, "*rows D+1"]:
+def with_noise_column(x: Float[Any, "*n D"], variance: Any = 0) -> Float[Any, "*n D+1"]:
     xp = namespace(x)
     column = xp.broadcast_to(xp.asarray(variance, x.dtype), x.shape[:-1])
     return xp.concatenate([x, column[..., None]], -1)
 
 
-def joined(kernel: Kernel, x: Array, y_std: Any, *others: Array) -> tuple[Any, ...]:
-    """For a pure function that was given `y_std`: the kernel, x and any other inputs to use."""
-    if y_std is None:
-        return kernel, x, *others
-    noisy = with_noise_column(x, checks.row_stds(y_std, x) ** 2)
-    return with_known_noise(kernel, bare_queries=True), noisy, *map(with_noise_column, others)
-
-
 def queries(kernel: Kernel, x_test: Any, like: Array) -> Float[Array, "t D"]:
-    """Test inputs, checked against the training inputs and in their layout."""
-    if isinstance(kernel, Augmented) and kernel.bare_queries:
-        return with_noise_column(checks.queries(x_test, like.shape[-1] - 1, like.dtype))
-    return checks.queries(x_test, like.shape[-1], like.dtype)
+    """The true test inputs, checked against the training inputs."""
+    width = like.shape[-1] + has_noise_column(kernel)
+    return split(kernel, checks.queries(x_test, width, like.dtype))[0]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params
 from gpx.kernels import algebra, augmented
 from gpx.kernels.augmented import Augmented
 from gpx.kernels.expression import Expression, Gradients, Names, namespace
+from gpx.linalg.products import dot
 from gpx.runtime import devices
+from gpx.types import Kernel, Params
 
 
 def name_of(kernel: Kernel, names: Names = None) -> str:
@@ -41,13 +41,13 @@ def matrix(
     kernel: Kernel, params: Params, xa: Float[Array, "a D"], xb: Float[Array, "b D"]
 ) -> Float[Array, "a b"]:
     """Calls the kernel so that it may do anything with its arguments, also in a device's share."""
-    return kernel(*devices.into_share((params, xa, xb)))
+    function = kernel.between if isinstance(kernel, Augmented) else kernel
+    return function(*devices.into_share((params, xa, xb)))
 
 
 def diagonal(kernel: Kernel, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
     """The prior variance at each row."""
     if isinstance(kernel, Augmented):
-        x = augmented.inputs(kernel, x)
         prior = diagonal(kernel.kernel, params, x)
         return prior + (1 + jnp.sum(x**2, 1)) if kernel.trend else prior
     if isinstance(kernel, Expression):
@@ -60,10 +60,9 @@ def noise_variance(params: Params) -> Float[Array, "..."]:
     return jnp.exp(2 * params.log_noise_std)
 
 
-def row_noise(kernel: Kernel, params: Params, x: Float[Array, "n D"]) -> Float[Array, "*n"]:
+def row_noise(params: Params, known: Float[Array, " n"] | None) -> Float[Array, "*n"]:
     """The learned noise variance, plus any that is known for each row."""
-    learned = noise_variance(params)
-    return learned + x[:, -1] if augmented.has_known_noise(kernel) else learned
+    return noise_variance(params) if known is None else noise_variance(params) + known
 
 
 def contract(
@@ -75,12 +74,9 @@ def contract(
 ) -> Gradients:
     """The gradient of sum(weights * kernel(params, xa, xb)) in params, xa and xb."""
     if isinstance(kernel, Augmented):
-        xa, xb = augmented.inputs(kernel, xa), augmented.inputs(kernel, xb)
         by_params, by_a, by_b = contract(kernel.kernel, params, xa, xb, weights)
         if kernel.trend:
             by_a, by_b = by_a + dot(weights, xb), by_b + dot(xa.T, weights).T
-        if kernel.known_noise:
-            by_a, by_b = map(augmented.with_noise_column, (by_a, by_b))
         return by_params, by_a, by_b
     params, xa, xb = devices.into_share((params, xa, xb))
     if isinstance(kernel, Expression):
@@ -90,7 +86,7 @@ def contract(
 
 def coordinates(kernel: Kernel, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
     """The inputs in the space where neighbours are sought. NumPy inputs stay on the host."""
-    x, kernel, xp = augmented.inputs(kernel, x), augmented.bare(kernel), namespace(x)
+    kernel, xp = augmented.bare(kernel), namespace(x)
     if xp is np:
         params = jax.tree.map(np.asarray, params)
     if isinstance(kernel, Expression):

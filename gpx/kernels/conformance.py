@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpx.core.types import Kernel, Params
 from gpx.kernels.expression import Expression
+from gpx.types import Kernel, Params
 
 _TOLERANCE = 1e-7  # of the largest covariance
 

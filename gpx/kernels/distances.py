@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.core.linalg import dot
+from gpx.linalg.products import dot
 
 # Up to this many dimensions, plain differences are as fast as a product and lose no digits.
 _DIRECT_DIMENSIONS = 4

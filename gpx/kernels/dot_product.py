@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gpx.core.linalg import dot
-from gpx.core.types import Params
 from gpx.kernels.expression import Slot
 from gpx.kernels.term import Term, lengthscale_slots
+from gpx.linalg.products import dot
+from gpx.types import Params
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

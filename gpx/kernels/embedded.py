@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.core.linalg import dot
-from gpx.core.types import Params
-from gpx.kernels.expression import Expression, Slot, namespace
+from gpx.kernels.expression import Slot, namespace
 from gpx.kernels.stationary import Stationary, matern12_ard, matern32_ard, se_ard
 from gpx.kernels.term import lengthscale_slots
+from gpx.linalg.products import dot
+from gpx.types import Params
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,7 +45,8 @@ class Periodic(Embedded):
 
     def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
         xp = namespace(params.log_lengthscale)
-        radius, frequency = xp.exp(-params.log_lengthscale).reshape(2, width)
+        values = self.named(params, width)
+        radius, frequency = xp.exp(-values["lengthscale"]), xp.exp(-values["period"])
 
         def wound(x: Float[Any, "n D"]) -> Float[Any, "n 2D"]:
             angle = 2 * math.pi * frequency * x
@@ -54,7 +55,7 @@ class Periodic(Embedded):
         return wound
 
 
-def periodic(period: float | Sequence[float]) -> Expression:
+def periodic(period: float | Sequence[float]) -> Periodic:
     """exp(-2 sum over columns of sin^2(pi difference / period) / lengthscale^2) (MacKay 1998).
 
     `period` is where learning starts, in the user's units: one number, or one for each column.
@@ -71,13 +72,14 @@ class Mixed(Embedded):
         return lengthscale_slots(columns) + [Slot("mixing", 0.0, is_log=False)] * entries
 
     def metric(self, params: Params, width: int) -> Float[Any, "D D"]:
-        vector = params.log_lengthscale
-        xp = namespace(vector)
+        values = self.named(params, width)
+        logs = values["lengthscale"]
+        xp = namespace(logs)
         # Read row by row, a matrix has `width` entries between one of its diagonal and the next.
-        between = vector[width : width**2].reshape(width - 1, width)
+        between = values.get("mixing", logs[:0]).reshape(width - 1, width)
         flat = xp.pad(xp.pad(between, ((0, 0), (1, 0))).ravel(), (0, 1))
-        mixing = flat.reshape(width, width) + np.eye(width, dtype=vector.dtype)
-        return xp.exp(-vector[:width])[:, None] * mixing
+        mixing = flat.reshape(width, width) + np.eye(width, dtype=logs.dtype)
+        return xp.exp(-logs)[:, None] * mixing
 
     def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
         metric = self.metric(params, width)

@@ -1,24 +1,21 @@
 """What every built-in kernel can do, and how its hyperparameters lie in a `Params`.
 
-`log_signal_std` is the std of the first term. `log_lengthscale` is one vector of all the rest,
-which `slots` names entry by entry.
+`Params` is the public packing: `log_signal_std` is the std of the first term, and `log_lengthscale`
+is one vector of all the rest. `slots` names its entries, and a term reads them by `Term.named`.
 """
 
 import abc
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.core import checks
-from gpx.core.types import Kernel, Params
-
-if TYPE_CHECKING:
-    from gpx.kernels.term import Term
+from gpx import checks
+from gpx.types import Params
 
 Gradients: TypeAlias = tuple[Params, Float[Array, "a D"], Float[Array, "b D"]]
 Names: TypeAlias = Sequence[str] | None
@@ -44,7 +41,7 @@ def namespace(x: Any) -> Any:
 
 
 class Expression(abc.ABC):
-    """A kernel that can be added, multiplied, restricted to columns, printed and saved."""
+    """A kernel that can be restricted to columns, printed and saved."""
 
     isotropic = False  # whether log_lengthscale is a scalar
 
@@ -52,18 +49,6 @@ class Expression(abc.ABC):
         self, params: Params, xa: Float[Array, "a D"], xb: Float[Array, "b D"]
     ) -> Float[Array, "a b"]:
         return self.matrix(*checks.inputs(params, self, xa=xa, xb=xb))
-
-    def __add__(self, other: Kernel) -> "Expression":
-        return _combined("+", self, other)
-
-    def __radd__(self, other: Kernel) -> "Expression":
-        return _combined("+", other, self)
-
-    def __mul__(self, other: Kernel) -> "Expression":
-        return _combined("*", self, other)
-
-    def __rmul__(self, other: Kernel) -> "Expression":
-        return _combined("*", other, self)
 
     def __repr__(self) -> str:
         return self.text(prefix="gpx.kernels.")
@@ -127,7 +112,8 @@ class Expression(abc.ABC):
         return jax.vjp(self.matrix, params, xa, xb)[1](weights)
 
     @abc.abstractmethod
-    def terms(self) -> Iterator["Term"]: ...
+    def terms(self) -> Iterator[Any]:
+        """The single kernels that it is made of, each a `Term`."""
 
     @abc.abstractmethod
     def text(self, names: Names = None, prefix: str = "") -> str:
@@ -164,9 +150,3 @@ def unpacked(params: Params) -> Float[np.ndarray, " slots"]:
     """In the order of `every_slot`."""
     vector, signal, noise = params
     return np.hstack([signal, vector, noise]).astype(np.float64)
-
-
-def _combined(symbol: str, left: Kernel, right: Kernel) -> Expression:
-    from gpx.kernels import algebra  # it builds on this module
-
-    return algebra.combined(symbol, left, right)

@@ -5,13 +5,13 @@ import copyreg
 import warnings
 from typing import Any
 
-from gpx.core.types import Kernel
 from gpx.kernels import algebra, embedded, stationary
 from gpx.kernels.dot_product import Linear, linear
 from gpx.kernels.expression import Expression
 from gpx.kernels.term import OwnTerm
+from gpx.types import Kernel
 
-BY_NAME: dict[str, Expression] = {
+BY_NAME: dict[str, algebra.Operand] = {
     kernel.name: kernel
     for kernel in (
         stationary.se_ard,
@@ -58,13 +58,13 @@ def _name(node: ast.expr) -> str | None:
     return None
 
 
-def _kernel(node: ast.expr, depth: int = 0) -> Expression:
+def _kernel(node: ast.expr, depth: int = 0) -> algebra.Operand:
     if depth > _DEEPEST:
         raise RecursionError
     match node:
         case ast.BinOp(left, ast.Add() | ast.Mult() as symbol, right):
-            sides = _kernel(left, depth + 1), _kernel(right, depth + 1)
-            return algebra.combined("+" if isinstance(symbol, ast.Add) else "*", *sides)
+            first, second = _kernel(left, depth + 1), _kernel(right, depth + 1)
+            return first + second if isinstance(symbol, ast.Add) else first * second
         case ast.Call(ast.Attribute(value=inner, attr="on" | "start" | "fix" as call)):
             function = getattr(_kernel(inner, depth + 1), call)
         case ast.Call(func=called) if _name(called) == "periodic":
@@ -85,7 +85,8 @@ def parse(text: str) -> Expression:
             raise RecursionError
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
-            tree = ast.parse(text.strip().replace("\n", " "), mode="eval")
+            # In brackets, the text may have several lines, each with its own comment.
+            tree = ast.parse(f"(\n{text}\n)", mode="eval")
         return _kernel(tree.body)
     except (RecursionError, MemoryError):
         cause = "it is too long or too deeply nested"

@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from gpx.core.linalg import dot
-from gpx.core.types import Params
 from gpx.kernels.distances import squared_distances
 from gpx.kernels.expression import Gradients, Slot, namespace
 from gpx.kernels.term import Term, lengthscale_slots
+from gpx.linalg.products import dot
 from gpx.runtime import tuning
+from gpx.types import Params
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,8 +52,9 @@ class Stationary(Term):
                 f"needs shape {expected}."
             )
 
-    def extra_values(self, params: Params) -> tuple[Array, ...]:
-        return tuple(jnp.exp(params.log_lengthscale[i]) for i in range(-len(self.extras), 0))
+    def extra_values(self, params: Params, width: int) -> tuple[Array, ...]:
+        values = self.named(params, width)
+        return tuple(jnp.exp(values[name][0]) for name, _ in self.extras)
 
     def embed_both(self, params: Params, xa: Array, xb: Array) -> tuple[Array, Array]:
         """Centres on xa alone, so that a column of the kernel never depends on the rest of xb."""
@@ -63,7 +64,8 @@ class Stationary(Term):
 
     def between(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]:
         r2 = squared_distances(*self.embed_both(params, xa, xb), self.rough)
-        return jnp.exp(2 * params.log_signal_std) * correlation(self, r2, self.extra_values(params))
+        extras = self.extra_values(params, xa.shape[1])
+        return jnp.exp(2 * params.log_signal_std) * correlation(self, r2, extras)
 
     def diagonal(self, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
         return jnp.full(len(x), jnp.exp(2 * params.log_signal_std))
@@ -75,7 +77,8 @@ class Stationary(Term):
         # loop that does so is not vectorised.
         spare = int(len(a) > tuning.current().tile // 2)
         r2 = squared_distances(jnp.pad(a, ((0, spare), (0, 0))), b, self.rough)[: len(a)]
-        variance, extras = jnp.exp(2 * params.log_signal_std), self.extra_values(params)
+        variance = jnp.exp(2 * params.log_signal_std)
+        extras = self.extra_values(params, own_a.shape[1])
         slopes = weights * self.slope(r2, *extras)
         row_sums = slopes.sum(1)[:, None]
         by_metric, by_a, by_b = self.contract_metric(params, own_a, own_b, slopes, row_sums)
@@ -127,9 +130,8 @@ def _correlation_jvp(kernel: Stationary, primals: tuple, tangents: tuple) -> tup
     r2, extras = primals
     change = kernel.slope(r2, *extras) * tangents[0]
     if extras:
-        change += jax.jvp(functools.partial(kernel.shape, jnp.maximum(r2, 0)), extras, tangents[1])[
-            1
-        ]
+        at_distance = functools.partial(kernel.shape, jnp.maximum(r2, 0))
+        change += jax.jvp(at_distance, extras, tangents[1])[1]
     return correlation(kernel, r2, extras), change
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.core.types import Params
-from gpx.kernels.expression import Expression, Names, Slot, namespace
+from gpx.kernels.algebra import Operand, function_name
+from gpx.kernels.expression import Names, Slot, namespace
 from gpx.runtime import devices
+from gpx.types import Params
+
+_LARGEST = 1e300
+
+
+def _is_between(value: Any, low: Any, high: Any) -> bool:
+    return isinstance(value, numbers.Real) and low < value < high
 
 
 def lengthscale_slots(columns: Sequence[int]) -> list[Slot]:
@@ -59,7 +67,7 @@ def _numbers_text(values: tuple[float, ...]) -> str:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Term(Expression):
+class Term(Operand):
     """A subclass gives `own_slots` and `between`, for its own columns alone."""
 
     name: str
@@ -74,10 +82,22 @@ class Term(Expression):
     @abc.abstractmethod
     def between(self, params: Params, xa: Array, xb: Array) -> Float[Array, "a b"]: ...
 
+    @staticmethod
+    def of_function(function: Any) -> "Term":
+        return OwnTerm(function_name(function), function)
+
+    def named(self, params: Params, width: int) -> dict[str, Float[Any, " entries"]]:
+        """Its hyperparameters for `width` columns of its own, by name, as they are stored."""
+        vector, values, start = params.log_lengthscale.reshape(-1), {}, 0
+        for name, slots in itertools.groupby(slot.name for slot in self.own_slots(range(width))):
+            stop = start + len(list(slots))
+            values[name], start = vector[start:stop], stop
+        return values
+
     def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
         """The map from this term's columns to the space where it measures distance."""
-        logs = params.log_lengthscale
-        scale = namespace(logs).exp(-(logs[:width] if logs.ndim else logs))
+        logs = self.named(params, width)["lengthscale"]
+        scale = namespace(logs).exp(-logs)
         return lambda x: x * scale
 
     def embed(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
@@ -106,11 +126,11 @@ class Term(Expression):
         for name, value in values.items():
             least = 0 if self._known(name).is_log else -math.inf
             array = np.asarray(value, object).ravel()
-            if not array.size or not all(
-                isinstance(each, numbers.Real) and least < float(each) < math.inf for each in array
-            ):
+            if not array.size or not all(_is_between(each, least, _LARGEST) for each in array):
                 kind = "positive" if least == 0 else "finite"
-                raise ValueError(f"{name} must be one or more {kind} numbers, but is {value!r}.")
+                raise ValueError(
+                    f"{name} must be one or more {kind} numbers, but is {value!r:.80}."
+                )
             if name == "noise_std" and array.size > 1:
                 raise ValueError("noise_std is one number. Give each row's own noise as y_std.")
             starts[name] = tuple(map(float, array))

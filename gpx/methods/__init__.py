@@ -2,21 +2,28 @@
 
 import copyreg
 
-from gpx.methods.automatic.phases import auto, default
-from gpx.methods.clustered import experts, local
+from gpx.inference.protocol import Posterior
+from gpx.methods.default.phases import auto, default
 from gpx.methods.estimators import from_estimator
-from gpx.methods.inducing import fitc, hybrid, vfe
-from gpx.methods.learning import maximise
-from gpx.methods.nearest import vecchia
-from gpx.methods.overlapping import patches
-from gpx.methods.preconditioned import pcg
-from gpx.methods.record import Learned, Method, Settings
-from gpx.methods.subset import full, sod
+from gpx.methods.experts import experts
+from gpx.methods.fitc import fitc
+from gpx.methods.full import full
+from gpx.methods.hybrid import hybrid
+from gpx.methods.local import local
+from gpx.methods.patches import patches
+from gpx.methods.pcg import pcg
+from gpx.methods.recipe import maximise
+from gpx.methods.record import Learned, Method, Option, Settings
+from gpx.methods.sod import sod
+from gpx.methods.vecchia import vecchia
+from gpx.methods.vfe import vfe
 from gpx.runtime.staging import on_host
 
 __all__ = [
     "Learned",
     "Method",
+    "Option",
+    "Posterior",
     "Settings",
     "fitc",
     "from_estimator",
@@ -50,6 +57,15 @@ BY_NAME = {
 
 def is_built_in(method: Method) -> bool:
     return BY_NAME.get(method.name) is method
+
+
+def as_fit_runs_it(method: Method, settings: Settings) -> Method:
+    """A user's method is left as it is, even if it was made from a built-in one."""
+    return (
+        method._replace(**method.in_fit(settings))
+        if method.in_fit and is_built_in(method)
+        else method
+    )
 
 
 def resolve(method: Method | str) -> Method:

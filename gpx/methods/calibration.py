@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from gpx.core.types import Prediction
+from gpx.types import Prediction
 
 FEWEST_ROWS = 20
 USELESS_SMSE = 0.97

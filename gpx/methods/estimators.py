@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from gpx.core.types import Params, Prediction
+from gpx.learning.stopping import Stop
 from gpx.methods.record import Learned, Method, Settings
 from gpx.runtime import staging
-from gpx.solvers.lbfgs import Stop
+from gpx.types import Params, Prediction
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 
 from gpx import kernels
-from gpx.core.checks import whole_number
-from gpx.core.types import Kernel, Params, Prediction
+from gpx.checks import whole_number
 from gpx.kernels import parsing
-from gpx.solvers.lbfgs import Stop
+from gpx.learning.stopping import Learned
+from gpx.types import Kernel, Prediction
 
 CHOICES = {
     "selection": ("random", "fpc", "greedy"),
@@ -20,9 +20,10 @@ CHOICES = {
     "hyperparameters": ("joint", "separate"),
     "trend": ("constant", "linear"),
     "start": ("authors", "screened", "given"),
+    "optimiser": ("auto", "lbfgs"),
 }
-_EVERY_METHOD = ("kernel", "trend", "start", "max_iterations")
-_NOT_IN_A_SEARCH = ("fixed", "calibrate")  # a search learns and calibrates for itself
+EVERY_METHOD = ("kernel", "trend", "start", "max_iterations", "fixed")
+_NOT_IN_A_SEARCH = ("calibrate", "optimiser")  # a search learns and calibrates in its own way
 
 
 @jax.tree_util.register_static
@@ -43,6 +44,13 @@ class Settings:
     max_test_s_per_point: float | None = None
     trend: str = "constant"
     start: str = "authors"  # gpx.fit asks for "screened", and sets "given" when there are params
+    optimiser: str = "auto"
+    own: tuple[tuple[str, Any], ...] = ()  # the values of the method's own `Option`s
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (own := dict(self.own)):
+            raise AttributeError(f"There is no setting {name!r}.")
+        return own[name]
 
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
@@ -70,13 +78,11 @@ class Settings:
                 keep(name, float(seconds))
 
 
-class Learned(NamedTuple):
-    """The result of `learn`. `chosen`, if given, replaces what `select` chose."""
+class Option(NamedTuple):
+    """An option of a user's own method. Its phases read it as an attribute of `settings`."""
 
-    params: Params
-    evaluations: Any = 0
-    stop: Any = Stop.FIXED.value
-    chosen: Any = None
+    name: str
+    default: Any
 
 
 class Method(NamedTuple):
@@ -95,7 +101,7 @@ class Method(NamedTuple):
     test: Callable[..., Prediction]
     sizes: tuple[int, ...] = (32, 64, 128, 256, 512)  # the sweep's default m; () if it takes none
     default_m: int = 512
-    options: tuple[str, ...] = ()  # the settings it reads, beyond those that every method takes
+    options: tuple[str | Option, ...] = ()  # what it reads, beyond what every method takes
     memory: Callable[[int, Settings], float] = lambda n, settings: 0  # floats held at once
 
     spreads: bool = True  # whether it runs on several devices; if not, each host runs it whole
@@ -107,10 +113,17 @@ class Method(NamedTuple):
 
     chooses: bool = False  # whether it picks its own kernel, predictor and error bars
 
+    # For a built-in method, the phases that `gpx.fit` runs in place of these.
+    in_fit: Callable[[Settings], dict[str, Any]] | None = None
+
+    @property
+    def own_options(self) -> dict[str, Any]:
+        return dict(option for option in self.options if isinstance(option, Option))
+
     def reads(self, option: str) -> bool:
         if option in _NOT_IN_A_SEARCH:
             return not self.chooses and "budget_s" not in self.options
-        return option in (*_EVERY_METHOD, *self.options)
+        return option in (*EVERY_METHOD, *self.options, *self.own_options)
 
 
 def powers_of_two(low: int, high: int) -> tuple[int, ...]:

@@ -8,15 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx import progress
-from gpx.core import jitter
-from gpx.core.types import Params
-from gpx.kernels import augmented
+from gpx.inference.rows import Rows
+from gpx.learning.stopping import Stop
+from gpx.linalg import jitter
 from gpx.methods import calibration
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import Learned, Method, Settings
-from gpx.runtime import devices, staging
-from gpx.solvers.lbfgs import Stop
+from gpx.runtime import devices, progress, staging
+from gpx.types import Params
 
 _CALIBRATION_ROWS = 2000
 
@@ -28,6 +27,7 @@ class Fitted(NamedTuple):
     evaluations: int
     stop_reason: str
     seconds: dict[str, float]
+    optimiser: str | None
 
 
 def clipped(settings: Settings, rows: int) -> Settings:
@@ -99,12 +99,13 @@ def fit(
     if settings.calibrate:
         began = staging.now()
         prediction = devices.fetch(staging.run(method.test, posterior, x_held))
-        known = x_held[:, -1] if augmented.has_known_noise(settings.kernel) else 0
-        noise = prediction.noise_variance + known
+        noise = prediction.noise_variance + Rows.of(settings.kernel, x_held, y_held).filled().known
         factors = calibration.calibrate(prediction._replace(noise_variance=noise), y_held)
         train_s += staging.now() - began
     seconds = {"select_s": select_s, "learn_s": learn_s, "train_s": train_s}
     seconds["compile_s"] = staging.compile_seconds() - compiled_before
     stop_reason = Stop(int(learned.stop)).name.lower()
     params = devices.fetch(learned.params)
-    return Fitted(posterior, params, factors, int(learned.evaluations), stop_reason, seconds)
+    optimiser = learned.optimiser and learned.optimiser.value
+    evaluations = int(learned.evaluations)
+    return Fitted(posterior, params, factors, evaluations, stop_reason, seconds, optimiser)

@@ -104,3 +104,14 @@ def alike_in_every_process() -> Iterator[None]:
             stack.callback(enable, jax.config.jax_enable_compilation_cache)  # type: ignore[attr-defined]
             enable(False)
         yield
+
+
+@contextlib.contextmanager
+def plain_semantics() -> Iterator[None]:
+    """JAX's debugging settings are meant for the user's own code, and gpx's cannot obey them."""
+    with (
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield

@@ -1,31 +1,26 @@
 """From a function and its arguments' shapes to an executable, by way of the disk cache.
 
-gpx's own functions are found there by name, which skips tracing as well as compiling. Anything
-that holds a user's code is traced, and found by the program's text.
+gpx's own functions are found there by name, which skips tracing as well as compiling. Nothing that
+holds a user's code is kept on disk.
 """
 
 import contextlib
 import functools
-import io
 import pickle
 import time
-import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 from jax.experimental import serialize_executable
 
-from gpx import cache
-from gpx.runtime import compiler, devices, tuning
-
-_TRUSTED = ("gpx", "jax", "jaxlib", "numpy", "optax", "builtins", "functools")
+from gpx.runtime import cache, compiler, devices, ownership, tuning
 
 
 class Program(NamedTuple):
     executable: jax.stages.Compiled
     seconds: float  # that tracing and compiling took, even if that was in another process
+    is_own: bool = True  # whether it holds only gpx's code
 
 
 class Pending(NamedTuple):
@@ -33,28 +28,10 @@ class Pending(NamedTuple):
     finish: Callable[[], Program]  # the slow part, for any thread
 
 
-class _OwnCodeOnly(pickle.Pickler):
-    def reducer_override(self, node: Any) -> Any:
-        owner = node if isinstance(node, type | types.FunctionType) else type(node)
-        if str(owner.__module__).partition(".")[0] not in _TRUSTED:
-            raise pickle.PicklingError
-        return NotImplemented
-
-
-def _own_pickle(value: Any) -> bytes | None:
-    pickler = _OwnCodeOnly(file := io.BytesIO())
-    pickler.fast = True  # no memo, so equal values give equal bytes
-    with contextlib.suppress(Exception):  # a user's object can fail in any way
-        pickler.dump(value)
-        return file.getvalue()
-    return None
-
-
 def _circumstances(targets: list[Any], options: dict[str, Any]) -> bytes:
     machine = [(d.id, d.device_kind, d.client.platform_version) for d in targets]
-    versions = jax.__version__, jaxlib.__version__  # type: ignore[attr-defined]
     settings = sorted(jax.config.values.items())
-    return repr((machine, versions, settings, options, tuning.current())).encode()
+    return repr((machine, settings, options, tuning.current())).encode()
 
 
 @functools.cache
@@ -64,24 +41,23 @@ def _prepare_lapack() -> None:
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
-def _loaded(name: str, targets: list[Any], trees: tuple = ()) -> Program | None:
+def _loaded(name: str, targets: list[Any]) -> Program | None:
     if (content := cache.read(name)) is None:
         return None
     _prepare_lapack()
     with contextlib.suppress(Exception):  # whatever is wrong with it, compiling is the cure
-        seconds, program, *stored = pickle.loads(content)
-        in_tree, out_tree = trees or stored
+        seconds, program, in_tree, out_tree = pickle.loads(content)
         load = serialize_executable.deserialize_and_load
         return Program(load(program, in_tree, out_tree, targets[0].client, targets), seconds)
     return None
 
 
-def _store(name: str, program: Program, with_trees: bool) -> None:
+def _store(name: str, program: Program) -> None:
     # An executable that came from JAX's own persistent cache cannot be serialised again.
     if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         with contextlib.suppress(Exception):  # a host callback, say, has no serial form
             parts = serialize_executable.serialize(program.executable)
-            cache.write(name, pickle.dumps((program.seconds, *parts[: None if with_trees else 1])))
+            cache.write(name, pickle.dumps((program.seconds, *parts)))
 
 
 def _ready(program: Program) -> Pending:
@@ -93,27 +69,24 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
     # A program loaded in one process can wait for ever on one compiled afresh in another.
     kept = cache.is_on() and not (jax.process_count() > 1 and devices.active())
     leaves, structure = jax.tree.flatten(arguments)
-    call = _own_pickle((function, structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
+    call = ownership.description((function, structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
     name = cache.name_for(_circumstances(targets, options) + call) if kept and call else ""
     if name and (found := _loaded(name, targets)):
         return _ready(found)
 
     began = time.perf_counter()
-    with compiler.without_collection():
+    with compiler.without_collection(), compiler.plain_semantics():
         # JAX keeps what it makes for as long as the function lives, so give it a fresh one.
         lowered = jax.jit(devices.on_shares(functools.partial(function))).lower(*arguments)
-    if kept and not call:
-        name = cache.name_for(_circumstances(targets, options) + lowered.as_text().encode())
-        if found := _loaded(name, targets, (lowered.in_tree, lowered.out_tree)):
-            return _ready(found)
 
     options, tracing = compiler.known(options), time.perf_counter() - began
 
     def finish() -> Program:
         began = time.perf_counter()
-        program = Program(lowered.compile(options), tracing + time.perf_counter() - began)
+        executable = lowered.compile(options)
+        program = Program(executable, tracing + time.perf_counter() - began, bool(call))
         if name:
-            _store(name, program, with_trees=bool(call))
+            _store(name, program)
         return program
 
     return Pending(lowered.out_info, finish)

@@ -29,6 +29,19 @@ class Static:
     value: Any
 
 
+@dataclasses.dataclass(frozen=True)
+class unwrapping:
+    """`function`, for a first argument that arrives in a `Static`."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, first: Static, *others: Any) -> Any:
+        return self.function(first.value, *others)
+
+    def is_hasty(self, *arguments: Any) -> bool:
+        return hasattr(self.function, "is_hasty") and self.function.is_hasty(*arguments)
+
+
 class _ThreadState(threading.local):
     def __init__(self) -> None:
         self.compile_seconds = 0.0
@@ -107,6 +120,13 @@ def forget_programs() -> None:
         _programs.clear()
     jax.clear_caches()  # JAX holds them too
     gc.collect()
+
+
+def forget_users_programs() -> None:
+    """Each fit begins with this, so that it runs the user's code as that now stands."""
+    with _programs_lock:
+        for stale in [key for key, program in _programs.items() if not program.is_own]:
+            del _programs[stale]
 
 
 def _identity(function: Callable[..., Any], arguments: tuple) -> tuple:

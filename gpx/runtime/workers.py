@@ -6,6 +6,7 @@ XLA hardly uses a second core on small matrices, but two programs can run at onc
 import contextlib
 import functools
 import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,8 +14,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from gpx.machine import usable_cores
 from gpx.runtime import devices
+from gpx.runtime.machine import usable_cores
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # beyond this they would queue for the interpreter
@@ -64,6 +65,24 @@ def thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager:
-    """On small matrices BLAS's threads gain nothing, and then spin on the cores that XLA needs."""
-    return thread_pools().limit(limits=1, user_api="blas")
+class _OneBlasThread:
+    """The limit is the whole process's, so the first to enter sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.inside, self.limits = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.inside:
+                self.limits.enter_context(thread_pools().limit(limits=1, user_api="blas"))
+            self.inside += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            self.inside -= 1
+            if not self.inside:
+                self.limits.close()
+
+
+# On small matrices BLAS's threads gain nothing, and then spin on the cores that XLA needs.
+one_blas_thread = _OneBlasThread()

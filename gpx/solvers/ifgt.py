@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params
 from gpx.kernels import calls, se_ard, se_iso
+from gpx.linalg.products import dot
 from gpx.runtime import tuning
 from gpx.solvers import ifgt_plan
 from gpx.solvers.ifgt_plan import Plan
 from gpx.solvers.products import Product, blocked_product
+from gpx.types import Kernel, Params
 
 _TIMES_DIRECT = 30  # IFGT refuses beyond this many times the direct cost,
 _ALWAYS_AFFORDABLE = 2e9  # unless it is quick anyway
@@ -194,7 +194,7 @@ def auto_product(
 ) -> Product:
     """The IFGT where its estimated cost is lower, and otherwise the direct blocked product."""
     direct = blocked_product(params, x, kernel, y_std)
-    if direct.kernel not in (se_ard, se_iso):
+    if direct.kernel not in (se_ard, se_iso) or direct.known is not None:
         return direct
     scaled, plan = _planned(direct, error)
     cheaper = plan.cost < ifgt_plan.direct_cost(*scaled.shape) and not _objection(

@@ -13,13 +13,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gpx.core import jitter
-from gpx.core.linalg import dot
-from gpx.core.types import Scalar
 from gpx.inference import dense
+from gpx.inference.rows import Rows
+from gpx.inference.selection import rpc
+from gpx.linalg import jitter
+from gpx.linalg.products import dot
 from gpx.runtime import devices, staging, tuning
-from gpx.selection import rpc
 from gpx.solvers.products import Product
+from gpx.types import Scalar
 
 Monitor = Callable[[Float[Array, " n"]], Any]
 
@@ -162,14 +163,14 @@ def conjugate_gradients(
 def _cluster_roots(
     product: Product, rows: Array, mask: Array
 ) -> Float[Array, "clusters size size"]:
-    def attempt(amount: Scalar, x: Array) -> tuple[Array]:
-        def root(cluster: tuple[Array, Array]) -> Array:
-            x, mask = cluster
-            return dense.Block(product.kernel, amount, product.params, x, x[:, 0], mask).root()
+    def attempt(amount: Scalar, clusters: Rows) -> tuple[Array]:
+        def root(cluster: Rows) -> Array:
+            return dense.Block(product.kernel, amount, product.params, cluster).root()
 
-        return (jax.lax.map(root, (x, mask)),)
+        return (jax.lax.map(root, clusters),)
 
-    return jitter.escalate(attempt, product.x[rows])[0][0]
+    every = Rows(product.x, product.x[:, 0], product.known)
+    return jitter.escalate(attempt, every.take(rows)._replace(real=mask))[0][0]
 
 
 def _sweep(

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gpx.core import checks
-from gpx.core.linalg import dot
-from gpx.core.types import Kernel, Params
+from gpx import checks
 from gpx.kernels import augmented, calls, se_ard
-from gpx.runtime import blocks, tuning
+from gpx.linalg.products import dot
+from gpx.runtime import blocks, ownership, tuning
+from gpx.types import Kernel, Params
 
 
 def cross_product(
@@ -42,6 +42,7 @@ class Product:
     params: Params
     x: Float[Array, "n D"]
     kernel: Kernel = dataclasses.field(metadata={"static": True})
+    known: Float[Array, " n"] | None = dataclasses.field(default=None, kw_only=True)
 
     def __call__(self, v: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         if jnp.shape(v) != self.x.shape[:1]:
@@ -52,7 +53,7 @@ class Product:
 
     def noise(self) -> Float[Array, " n"]:
         """The variances that the solvers add to K's diagonal."""
-        return jnp.broadcast_to(calls.row_noise(self.kernel, self.params, self.x), len(self.x))
+        return jnp.broadcast_to(calls.row_noise(self.params, self.known), len(self.x))
 
     def times(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
         return cross_product(self.kernel, self.params, self.x, self.x, v)
@@ -62,7 +63,7 @@ class Product:
         return cross_product(self.kernel, self.params, self.x, self.x[columns], v)
 
 
-@jax.jit
+@ownership.jit
 def _times(product: Product, v: Array) -> Array:
     return product.times(v)
 
@@ -90,8 +91,8 @@ def blocked_product(
 ) -> Product:
     """The exact product in O(n) memory, recomputing the kernel each time."""
     params, points = checks.inputs(params, kernel, x=x)
-    kernel, points = augmented.joined(kernel, points, y_std)
-    return Product(params, points, kernel)
+    points, known = augmented.split(kernel, points, y_std)
+    return Product(params, points, kernel, known=known)
 
 
 def stored_product(
@@ -104,7 +105,7 @@ def stored_product(
     return _store(blocked_product(params, x, kernel, y_std))
 
 
-@jax.jit
+@ownership.jit
 def _store(product: Product) -> StoredProduct:
     params, x, kernel = product.params, product.x, product.kernel
-    return StoredProduct(params, x, kernel, kernel(params, x, x))
+    return StoredProduct(params, x, kernel, calls.matrix(kernel, params, x, x), known=product.known)

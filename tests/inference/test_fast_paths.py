@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpx
-from gpx.core import small
+from gpx.linalg import small
 from tests import dense
 from tests.dense import assert_close, problem
 

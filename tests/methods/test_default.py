@@ -8,8 +8,8 @@ import pytest
 import gpx
 from gpx.cli.main import main
 from gpx.inference.patchwork import Answers
-from gpx.methods import minibatch
-from gpx.methods.automatic import error_bars, search
+from gpx.learning import minibatch
+from gpx.methods.default import error_bars, search
 from gpx.runtime import staging
 from gpx.sklearn import GPRegressor
 from tests import dense
@@ -145,7 +145,7 @@ def test_a_full_metric_is_kept_only_where_it_pays():
 def test_minibatch_sensitivities_are_those_of_the_dense_conditional(x64):
     import jax
 
-    from gpx.kernels import augmented
+    from gpx.inference.rows import Rows
 
     params, x, y, _ = dense.problem(32, 2)
     share = np.linspace(0.2, 1, 32)
@@ -157,8 +157,8 @@ def test_minibatch_sensitivities_are_those_of_the_dense_conditional(x64):
 
     (mean, log_variance), slopes = moments(params), jax.jacfwd(moments)(params)
     by_mean, by_variance = (np.hstack([g[1], g[0], g[2]]) for g in slopes)
-    std, kernel = np.exp(log_variance / 2), augmented.with_known_noise(gpx.kernels.se_ard)
-    rows = augmented.with_noise_column(x)[None], y[None], share[None]
+    std, kernel = np.exp(log_variance / 2), gpx.kernels.se_ard
+    rows = Rows(x[None], y[None], 0 * y[None]), share[None]
     actual = staging.run(minibatch._sensitivities, staging.Static(kernel), params, *rows)
     expected = (y[-1] - mean) / std, np.log(std), by_variance, by_mean / std
     assert_close([each[0] for each in actual], expected, 1e-7)

@@ -5,7 +5,9 @@ from scipy.spatial.distance import cdist
 
 import gpx
 from gpx.inference import conditionals, patchwork
-from gpx.methods import calibration, nearest
+from gpx.inference.rows import Rows
+from gpx.learning import from_neighbours
+from gpx.methods import calibration
 from tests import dense
 from tests.dense import assert_close
 
@@ -16,9 +18,9 @@ FIXED = {"params": PARAMS, "fixed": True}
 
 def test_vecchia_with_all_earlier_points_is_the_exact_likelihood(x64):
     params, x, y, _ = dense.problem(30, 5)
-    groups = nearest._conditionals(gpx.kernels.se_ard, params, x, y, 30, 29)
+    groups = from_neighbours.groups_of(gpx.kernels.se_ard, params, Rows(x, y), 30, 29)
     actual = jax.jit(
-        jax.value_and_grad(lambda p: conditionals.log_likelihood(p, groups, gpx.kernels.se_ard))
+        jax.value_and_grad(lambda p: conditionals.log_likelihood(gpx.kernels.se_ard, p, groups))
     )(params)
     assert_close(actual, jax.jit(jax.value_and_grad(dense.exact))(params, x, y))
 

@@ -14,7 +14,8 @@ if len(sys.argv) > 2:
 
 import gpx
 from gpx.inference import conditionals
-from gpx.methods import nearest
+from gpx.inference.rows import Rows
+from gpx.learning import from_neighbours
 from gpx.runtime import devices, staging
 from tests import dense
 
@@ -77,9 +78,9 @@ def main(names):
         clusters = jax.device_get(gpx.local.partition(jax.random.key(0), X, Y, 20))
         check(jax.value_and_grad(gpx.local.log_marginal_likelihood), PARAMS, clusters, exchange=2)
     if "vecchia" in names:
-        groups = nearest._conditionals(gpx.kernels.se_ard, PARAMS, X, Y, 601, 9)
+        groups = from_neighbours.groups_of(gpx.kernels.se_ard, PARAMS, Rows(X, Y), 601, 9)
         check(
-            jax.value_and_grad(lambda p, g: conditionals.log_likelihood(p, g, gpx.kernels.se_ard)),
+            jax.value_and_grad(lambda p, g: conditionals.log_likelihood(gpx.kernels.se_ard, p, g)),
             PARAMS,
             groups,
             exchange=20,

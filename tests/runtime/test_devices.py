@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from gpx.evaluation import results
+from gpx.harness import results
 from tests import dense
 
 

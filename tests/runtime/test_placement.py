@@ -10,10 +10,9 @@ from absl import flags
 from jax.extend.core import subjaxprs
 
 import gpx
-from gpx import machine
 from gpx.cli import device_flags
-from gpx.models import memory
-from gpx.runtime import tuning
+from gpx.model import memory
+from gpx.runtime import machine, tuning
 from tests import dense
 from tests.runtime.test_waiting import python
 

@@ -1,1 +1,0 @@
-"""The mathematics under every method: linear algebra, gradients and jitter."""

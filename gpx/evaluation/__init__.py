@@ -1,1 +1,0 @@
-"""Sweeps, metrics, benchmarks, plots and reports."""

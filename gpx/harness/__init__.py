@@ -1,0 +1,1 @@
+"""Sweeps, their results and report, the benchmark, and the named data sets."""

@@ -1,0 +1,1 @@
+"""Choosing rows: subsets, clusters, neighbours and centres."""

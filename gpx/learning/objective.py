@@ -1,0 +1,53 @@
+"""What is maximised, and the small programs that evaluate it for an optimiser on the host."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gpx.inference import dense, information
+from gpx.inference.rows import Rows
+from gpx.learning.newton import Fit
+from gpx.learning.space import Space
+from gpx.runtime import compiler, devices, staging
+from gpx.types import Kernel, Params, Scalar
+
+
+class Problem(NamedTuple):
+    likelihood: Callable[[Kernel, Params, Any], Scalar]  # of (kernel, params, data)
+    kernel: Kernel
+    data: Any
+    rows: int  # the observations that it sums over
+
+    def at(self, params: Params) -> Scalar:
+        return self.likelihood(self.kernel, params, self.data)
+
+    @property
+    def has_information(self) -> bool:
+        return self.likelihood is dense.log_likelihood and information.is_known_for(self.kernel)
+
+
+@compiler.in_haste(lambda _options, _params, data: len(getattr(data, "y", ())))
+def value_and_gradient(options: staging.Static, params: Params, data: Any) -> Array:
+    likelihood, kernel = options.value
+    value, (vector, signal, noise) = jax.value_and_grad(likelihood, 1)(kernel, params, data)
+    return jnp.hstack([value, signal, vector, noise])
+
+
+@compiler.in_haste(lambda _kernel, _params, rows: rows.size)
+def with_information(kernel: staging.Static, params: Params, rows: Rows) -> tuple[Array, Array]:
+    value, (vector, signal, noise), matrix = information.with_likelihood(kernel.value, params, rows)
+    return jnp.hstack([value, signal, vector, noise]), matrix
+
+
+def informed(problem: Problem, space: Space, values: Float[np.ndarray, " slots"]) -> Fit:
+    """The loss, gradient and curvature of one exact GP."""
+    arguments = staging.Static(problem.kernel), space.params(values), problem.data
+    results = devices.fetch(staging.run(with_information, *arguments))
+    found, matrix = (each.astype(float) for each in results)
+    sizes, directions = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+    root = np.sqrt(sizes.clip(0))[:, None] * directions.T
+    return Fit(values, -found[0], -found[1:], root, problem.rows)

@@ -1,0 +1,135 @@
+"""What `default` and `auto` keep: the chosen predictor, what was tried, and how to say so."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from gpx.inference import conditionals, patchwork, posterior
+from gpx.inference.patchwork import Answers, Patchwork
+from gpx.kernels import calls
+from gpx.methods.calibration import Calibration
+from gpx.methods.default.error_bars import ErrorBars
+from gpx.runtime import devices, staging, tuning
+from gpx.types import Prediction
+
+_MOST_NAMED = 8
+
+
+class Trial(NamedTuple):
+    """One predictor that was judged on held-out rows. What was not measured is None."""
+
+    method: str
+    m: int
+    learner: str
+    learned_on: int
+    smse: float
+    log_loss: float  # with its error bars, in standardised units
+    test_s_per_point: float | None = None
+    seconds: float | None = None  # when it ended, from the start of the search
+    block_smse: float | None = None
+    coverage_95: float | None = None
+
+
+_HEADERS = (
+    *("method", "m", "learner", "learned on", "SMSE", "log loss"),
+    *("test s/point", "at s", "SMSE in gaps", "95% covers"),
+)
+
+
+def answers(predictor: Any, x_test: Float[np.ndarray, "t D"]) -> Answers:
+    """From patches, from inducing points, or from the neighbours of a model in format 1."""
+    if isinstance(predictor, Patchwork):
+        return patchwork.answers(predictor, x_test)
+    if isinstance(predictor, conditionals.NeighbourPosterior):
+        return Answers(*conditionals.predict(predictor, x_test)[:2], x_test[:, :0])
+    size = tuning.block_rows(len(predictor.inputs))  # one shape, however many points there are
+    blocks = np.pad(x_test, ((0, -len(x_test) % size), (0, 0))).reshape(-1, size, x_test.shape[1])
+    parts = [
+        devices.fetch(staging.run(posterior.Posterior.moments, predictor, b))[:2] for b in blocks
+    ]
+    mean, variance = np.hstack(parts)[:, : len(x_test)].astype(float)
+    return Answers(mean, variance, x_test[:, :0])
+
+
+def damped(found: Answers, damping: float) -> Answers:
+    """Pulls the mean toward the trend where its variance rivals that of the targets."""
+    return found._replace(mean=found.mean / (1 + damping * found.variance))
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["posterior", "error_bars", "relevance"],
+    meta_fields=["method", "m", "calibration", "trials", "reason", "warnings", "damping"],
+)
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    posterior: Any
+    method: str
+    m: int
+    calibration: Calibration  # only models of format 1 have one; later ones have error_bars
+    trials: tuple[Trial, ...]
+    reason: str
+    warnings: tuple[str, ...]
+    error_bars: ErrorBars | None = None
+    damping: float = 0.0
+    relevance: Float[np.ndarray, " D"] | None = None  # shares that sum to one
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        return {"m": self.m, "chosen_method": self.method}
+
+    def finish(self, found: Answers, noise: Any, x: Float[Any, "t D"]) -> Prediction:
+        """From the predictor's answers at the true inputs x, in NumPy or JAX."""
+        found = damped(found, self.damping)
+        if self.error_bars is None:
+            return self.calibration.apply(Prediction(found.mean, found.variance, noise))
+        return self.error_bars.apply(found, noise, x)
+
+    def _around(self, inner: Any) -> Self:
+        return dataclasses.replace(self, posterior=inner)
+
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        if hasattr(inner := self.posterior, "answers"):
+            return self.finish(inner.answers(x), calls.noise_variance(inner.params), x)
+        mean, variance, noise = inner.moments(x)
+        return self.finish(Answers(mean, variance, x[:, :0]), noise, x)
+
+    def compact(self) -> Self:
+        """What it says of itself must not tell compiled programs apart."""
+        inner = getattr(self.posterior, "compact", lambda: self.posterior)()
+        return dataclasses.replace(self, posterior=inner, m=0, trials=(), reason="", warnings=())
+
+    def covariance(self, x: Float[np.ndarray, "t D"]) -> Float[np.ndarray, "t t"]:
+        return self.posterior.covariance(x)
+
+    def support(self) -> Any:
+        return self.posterior.support()
+
+    def lowered(self, shift: float) -> Self:
+        return self._around(self.posterior.lowered(shift))
+
+    def for_targets(self, data: Any) -> list[Self]:
+        return list(map(self._around, self.posterior.for_targets(data)))
+
+    def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
+        return self._around(self.posterior.update(x, y, known))
+
+    def explain(self, names: Sequence[str]) -> str:
+        from tabulate import tabulate  # slow to import
+
+        lines = [f"chose {self.method} with m = {self.m}: {self.reason}"]
+        if self.trials:
+            pairs = zip(_HEADERS, zip(*self.trials, strict=True), strict=True)
+            table = {name: column for name, column in pairs if set(column) != {None}}
+            lines.append(tabulate(table, "keys", floatfmt=".3g"))
+        if self.relevance is not None and len(names) > 1:
+            shares = np.asarray(self.relevance)
+            leading = [i for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i] >= 0.01]
+            listed = ", ".join(f"{names[i]} {shares[i]:.0%}" for i in leading)
+            lines.append(f"inputs that matter: {listed or 'none'}")
+        return "\n".join(lines)

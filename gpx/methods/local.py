@@ -1,0 +1,176 @@
+"""Local GPR (paper, section 1.3), on RPC or on farthest-point clusters.
+
+Each phase works on a tuple of cluster batches. RPC gives one. Farthest-point clusters differ
+widely in size, so they are batched by size, within a factor of two, to limit the padding.
+"""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gpx.inference import clusters, matrices
+from gpx.inference.clusters import Clusters, LocalPosterior
+from gpx.inference.rows import Rows
+from gpx.inference.selection import picking, rpc
+from gpx.kernels import augmented
+from gpx.learning.objective import Problem
+from gpx.methods.recipe import Recipe, from_a_better_start, maximise
+from gpx.methods.record import Learned, Method, Settings, powers_of_two
+from gpx.runtime import blocks, devices, staging, tuning
+from gpx.types import Kernel, Params, Prediction, Scalar
+
+Batches = tuple[Clusters, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BatchedPosterior(matrices.Supported):
+    batches: tuple[LocalPosterior, ...]
+
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        whole = self.batches[0].moments(x)
+        for batch in self.batches[1:]:
+            mean, variance, noise = batch.moments(x)
+            if noise.ndim:
+                noise = jnp.where(batch.owners(x) < len(batch.weights), noise, whole.noise_variance)
+            # A batch gives zero for the points that are not its own.
+            whole = Prediction(whole.mean + mean, whole.variance + variance, noise)
+        return whole
+
+    def support(self) -> matrices.Support:
+        first, *_ = each = [batch.support() for batch in self.batches]
+        x, noise = (np.concatenate([part[i] for part in each]) for i in (2, 3))
+        return first._replace(x=x, noise=noise)
+
+    def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
+        return type(self)(tuple(batch.update(x, y, known) for batch in self.batches))
+
+    def lowered(self, shift: float) -> Self:
+        return type(self)(tuple(batch.lowered(shift) for batch in self.batches))
+
+    def for_targets(self, data: Rows) -> list[Self]:
+        each = (batch.for_targets(data) for batch in self.batches)
+        return list(map(type(self), zip(*each, strict=True)))
+
+
+def select_rpc(key: PRNGKeyArray, params: Params, x: Any, y: Any, settings: Settings) -> Batches:
+    rows, mask, tree = rpc.split(key, augmented.split(settings.kernel, x)[0], settings.m)
+    return (Clusters(x[rows], jnp.where(mask, y[rows], 0), mask, tree),)
+
+
+def _nearest_centres(key: PRNGKeyArray, x: Array, settings: Settings) -> tuple[Array, Array]:
+    x, count = augmented.split(settings.kernel, x)[0], tuning.ceil_div(len(x), settings.m)
+    centres = x[picking.farthest_points(key, x, count)]
+    return centres, picking.Centres(centres, jnp.arange(count)).assign(x)
+
+
+def _batches_by_size(
+    x: np.ndarray, y: np.ndarray, centres: np.ndarray, owner: np.ndarray
+) -> Batches:
+    # Duplicate points can leave a centre with no rows; test points must not be sent to it.
+    used, owner, sizes = np.unique(owner, return_inverse=True, return_counts=True)
+    octave, batches = np.ceil(np.log2(np.maximum(sizes, 16))), []
+    for members in (np.flatnonzero(octave == each) for each in np.unique(octave)):
+        labels = np.full(len(used), len(members))  # past the end: another batch answers
+        labels[members] = np.arange(len(members))
+        rows, real = clusters.grouped(labels[owner], len(members), sizes[members].max())
+        parts = x[rows], y[rows], real, picking.Centres._make((centres[used], labels))
+        batches.append(Clusters._make(jax.device_put(parts)))
+    return tuple(batches)
+
+
+@staging.on_host
+def _select(key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings) -> Batches:
+    if settings.clustering == "rpc":
+        return staging.run(select_rpc, key, params, x, y, settings)
+    centres = staging.run(_nearest_centres, key, x, settings)
+    return _batches_by_size(*jax.device_get((x, y, *centres)))
+
+
+@staging.on_host
+def _select_in_fit(key: Array, params: Params, x: Any, y: Any, settings: Settings) -> Batches:
+    if settings.clustering != "rpc":
+        return _select(key, params, x, y, settings)
+    x, y = devices.fetch((x, y))
+    rows, mask, tree = rpc.split_padded(key, augmented.split(settings.kernel, x)[0], settings.m)
+    return (Clusters._make((x[rows], np.where(mask, y[rows], 0), mask, tree)),)
+
+
+def _rows(kernel: Kernel, batch: Clusters) -> Rows:
+    return Rows.of(kernel, batch.x, batch.y)._replace(real=batch.mask)
+
+
+def _likelihood(kernel: Kernel, params: Params, chosen: Batches) -> Scalar:
+    each = [clusters.log_likelihood(kernel, params, _rows(kernel, batch)) for batch in chosen]
+    return jnp.sum(jnp.stack(each))
+
+
+def _problem(kernel: Kernel, chosen: Batches, rows: Rows, pad: bool) -> tuple[Problem, Rows]:
+    return Problem(_likelihood, kernel, chosen, rows.size), rows
+
+
+def train_batches(kernel: Kernel, params: Params, chosen: Batches) -> BatchedPosterior:
+    first, trained = 0, []
+    for batch in chosen:
+        own = clusters.params_of(params, first + jnp.arange(len(batch.x)))
+        trained.append(clusters.train(kernel, own, _rows(kernel, batch), batch.tree))
+        first += len(batch.x)
+    return BatchedPosterior(tuple(trained))
+
+
+def _training(kernel: Kernel, chosen: Batches, rows: Rows, pad: bool) -> tuple:
+    return train_batches, kernel, chosen
+
+
+RECIPE = Recipe(_problem, _training)
+
+
+def _learn(params: Params, chosen: Batches, x: Array, y: Array, settings: Settings) -> Learned:
+    if settings.hyperparameters == "joint":
+        return RECIPE.learn(params, chosen, x, y, settings)
+
+    def learn_one(x: Array, y: Array, mask: Array) -> Learned:
+        count, alone = jnp.maximum(mask.sum(), 1), (Clusters(x[None], y[None], mask[None], None),)
+        problem = Problem(_likelihood, settings.kernel, alone, 1)
+        return maximise(problem.at, devices.into_share(params), count, settings)
+
+    # One at a time: in a batch, every cluster would wait for the slowest to converge.
+    each = [blocks.map_items(learn_one, batch[:3], 1) for batch in chosen]
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
+    return joined._replace(evaluations=jnp.ceil(joined.evaluations.mean()), stop=joined.stop.max())
+
+
+def test_batches(posterior: BatchedPosterior, x_test: Array) -> Prediction:
+    first = posterior.batches[0]
+    return posterior.moments(augmented.queries(first.kernel, x_test, first.clusters.x))
+
+
+def cluster_phases(recipe: Recipe, settings: Settings) -> dict[str, Any]:
+    is_joint = settings.hyperparameters == "joint"
+    learn = recipe.learn_in_fit if is_joint else from_a_better_start(_learn)
+    return {"select": _select_in_fit, "learn": learn, "train": recipe.train_in_fit}
+
+
+def _memory(n: int, settings: Settings) -> float:
+    return 2.0 * settings.m * (n + 2 * settings.m)
+
+
+local = Method(
+    "local",
+    _select,
+    _learn,
+    RECIPE.train,
+    test_batches,
+    sizes=powers_of_two(16, 2048),
+    default_m=256,
+    options=("clustering", "hyperparameters"),
+    memory=_memory,
+    splits_cpu=True,
+    takes_y_std=True,
+    in_fit=functools.partial(cluster_phases, RECIPE),
+)

@@ -1,0 +1,140 @@
+"""The pcg method: SoD's hyperparameters, then the exact mean on all rows by preconditioned CG.
+
+Conditioning on fewer rows can only raise a variance. So the variances from the subset and from a
+point's nearest neighbours both bound the exact one from above, and the smaller is reported.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from gpx.inference import conditionals, exact_posterior, matrices
+from gpx.inference.conditionals import NeighbourPosterior
+from gpx.inference.posterior import Posterior
+from gpx.inference.rows import Rows
+from gpx.kernels import augmented, calls
+from gpx.linalg import tiles
+from gpx.linalg.products import dot
+from gpx.methods.record import Settings, powers_of_two
+from gpx.methods.sod import RECIPE, Subset, memory, sod, subset_phases
+from gpx.runtime import devices, staging
+from gpx.solvers import iterative, products
+from gpx.solvers.products import Product
+from gpx.types import Kernel, Params, Prediction
+
+_NEIGHBOURS = 48
+_MOST_ITERATIONS = 1000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class IterativePosterior(matrices.Supported):
+    weights: Float[Array, " n"]
+    subset: Posterior
+    neighbours: NeighbourPosterior
+    warnings: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def moments(self, x: Float[Array, "t D"]) -> Prediction:
+        bounded = _mean_and_bound(self.subset, self.neighbours.x, self.weights, x)
+        return bounded._replace(variance=jnp.minimum(bounded[1], self.neighbours.moments(x)[1]))
+
+    def support(self) -> matrices.Support:
+        return self.neighbours.support()
+
+    def lowered(self, shift: float) -> Self:
+        """Only for `update`, which solves for the weights again."""
+        return dataclasses.replace(self, neighbours=self.neighbours.lowered(shift))
+
+    def for_targets(self, data: Rows) -> list["IterativePosterior"]:
+        return [_solved(self.subset, data._replace(y=y)) for y in data.y.T]
+
+    def update(self, x: np.ndarray, y: np.ndarray, known: Any) -> "IterativePosterior":
+        return _solved(self.subset, self.neighbours.rows().joined(Rows(x, y, known)))
+
+
+def _precondition(factor: Float[Array, "m n"], diagonal: Array, residual: Array) -> Array:
+    return residual / diagonal - dot(dot(factor, residual), factor)
+
+
+def _preconditioner(product: Product, points: Float[Array, "m D"]) -> Partial:
+    """The inverse of a low-rank approximation to K from the subset, plus a diagonal."""
+    params, kernel = product.params, product.kernel
+    # Far less noise than the data's only keeps the subset's matrix positive.
+    sharp = params._replace(log_noise_std=params.log_noise_std - 5)
+    root = exact_posterior.train(kernel, sharp, Rows(points, points[:, 0])).root
+    v = dot(root, calls.matrix(kernel, params, points, product.x))
+    prior = calls.diagonal(kernel, params, product.x)
+    missed = jnp.maximum(jnp.mean(prior - jnp.sum(v**2, 0)), 0)
+    # The last term keeps rounding in the low-rank part from outweighing the diagonal.
+    diagonal = product.noise() + missed + 100 * jnp.finfo(v.dtype).eps * prior.sum()
+    inner_root = tiles.inverse_factor(jnp.eye(len(v), dtype=v.dtype) + dot(v / diagonal, v.T))
+    return Partial(_precondition, dot(inner_root, v) / diagonal, diagonal)
+
+
+def _solved(on_subset: Posterior, rows: Rows) -> IterativePosterior:
+    kernel, params = on_subset.kernel, devices.fetch(on_subset.params)
+    product = Product(params, devices.spread(rows.x), kernel, known=devices.spread(rows.known))
+    weights, info = iterative.conjugate_gradients(
+        product,
+        rows.y,
+        preconditioner=staging.run(_preconditioner, product, on_subset.inputs),
+        tolerance=max(1e-6, 300 * float(np.finfo(rows.x.dtype).eps)),
+        max_iterations=_MOST_ITERATIONS,
+    )
+    warning = (
+        f"CG had not converged after {info.iterations} iterations (relative residual "
+        f"{info.residual:.1e}). Raise m."
+    )
+    m = min(_NEIGHBOURS, rows.size)
+    neighbours = NeighbourPosterior(params, rows.x, rows.y, m, kernel, rows.known)
+    return IterativePosterior(weights, on_subset, neighbours, () if info.converged else (warning,))
+
+
+def _training(kernel: Kernel, chosen: Subset, rows: Rows, pad: bool) -> tuple:
+    return RECIPE.training(kernel, chosen, rows, False)  # the preconditioner takes no padding
+
+
+_RECIPE = dataclasses.replace(RECIPE, training=_training)
+
+
+@staging.on_host
+def _train(
+    params: Params, chosen: Subset, x: Any, y: Any, settings: Settings
+) -> IterativePosterior:
+    on_subset = _RECIPE.train_in_fit(params, chosen, x, y, settings)
+    return _solved(on_subset, Rows.of(settings.kernel, *devices.fetch((x, y))))
+
+
+def _in_fit(settings: Settings) -> dict[str, Any]:
+    return subset_phases(_RECIPE, settings) | {"train": _train}
+
+
+def _mean_and_bound(on_subset: Posterior, x: Array, weights: Array, x_test: Array) -> Prediction:
+    mean = products.cross_product(on_subset.kernel, on_subset.params, x_test, x, weights)
+    return on_subset.moments(x_test)._replace(mean=mean)
+
+
+@staging.on_host
+def _test(posterior: IterativePosterior, x_test: Any) -> Prediction:
+    x_test, _ = augmented.split(posterior.subset.kernel, devices.fetch(x_test))
+    arguments = posterior.subset, posterior.neighbours.x, posterior.weights, x_test
+    prediction = devices.fetch(staging.run(_mean_and_bound, *arguments))
+    nearby = conditionals.predict(posterior.neighbours, x_test)
+    return prediction._replace(variance=np.minimum(prediction.variance, nearby.variance))
+
+
+pcg = sod._replace(
+    name="pcg",
+    train=_train,
+    test=_test,
+    sizes=powers_of_two(256, 2048),
+    default_m=1024,
+    memory=lambda n, settings: memory(n, settings) + 3.0 * settings.m * n,
+    spreads=True,
+    in_fit=_in_fit,
+)

@@ -1,0 +1,93 @@
+"""Subset of Data (paper, section 1.1): the exact GP on m of the rows."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from gpx import exact
+from gpx.inference import dense, exact_posterior
+from gpx.inference.rows import Rows
+from gpx.inference.selection import picking
+from gpx.kernels import augmented
+from gpx.learning.objective import Problem
+from gpx.methods.recipe import Recipe
+from gpx.methods.record import Method, Settings, powers_of_two
+from gpx.runtime import devices, staging, tuning
+from gpx.types import Kernel, Params
+
+
+class Subset(NamedTuple):
+    x: Float[Array, "m D"]
+    y: Float[Array, " m"]
+
+
+def select_subset(
+    key: PRNGKeyArray, params: Params, x: Array, y: Array, settings: Settings
+) -> Subset:
+    m, (inputs, _) = settings.m, augmented.split(settings.kernel, x)
+    if m == len(x):
+        return Subset(x, y)
+    if settings.selection == "fpc":
+        rows = picking.farthest_points(key, inputs, m)
+    elif settings.selection == "greedy":
+        rows = picking.greedy_variance(key, settings.kernel, params, inputs, m)
+    else:
+        rows = picking.random(key, len(x), m)
+    return Subset(x[rows], y[rows])
+
+
+def _partners(size: staging.Static, key: Array, n: Array) -> Int[Array, " size"]:
+    return picking.partners(key, n, size.value)
+
+
+@staging.on_host
+def _select_in_fit(key: Array, params: Params, x: Any, y: Any, settings: Settings) -> Subset:
+    """The same rows as `select_subset`, but drawn by a program that does not depend on n."""
+    (x, y), m = devices.fetch((x, y)), settings.m
+    if m == len(y):
+        return Subset(x, y)
+    if settings.selection != "random":
+        return devices.fetch(staging.run(select_subset, key, params, x, y, settings))
+    partners = staging.run(_partners, staging.Static(tuning.bucket(m)), key, np.int32(len(y)))
+    order = np.arange(len(y))
+    for own, other in enumerate(np.asarray(partners)[:m]):
+        order[own], order[other] = order[other], order[own]
+    return Subset(x[order[:m]], y[order[:m]])
+
+
+def subset_problem(kernel: Kernel, chosen: Subset, _: Rows, pad: bool) -> tuple[Problem, Rows]:
+    rows = Rows.of(kernel, *chosen)
+    return Problem(dense.log_likelihood, kernel, rows.padded() if pad else rows, rows.size), rows
+
+
+def _training(kernel: Kernel, chosen: Subset, rows: Rows, pad: bool) -> tuple:
+    return exact_posterior.train, kernel, subset_problem(kernel, chosen, rows, pad)[0].data
+
+
+def subset_phases(recipe: Recipe, settings: Settings) -> dict[str, Any]:
+    return {"select": _select_in_fit, "learn": recipe.learn_in_fit, "train": recipe.train_in_fit}
+
+
+def memory(n: int, settings: Settings, matrices: float = 3) -> float:
+    return (
+        matrices * math.pow(settings.m, 2) + (settings.selection == "greedy") * 2 * settings.m * n
+    )
+
+
+RECIPE = Recipe(subset_problem, _training)
+sod = Method(
+    "sod",
+    select_subset,
+    RECIPE.learn,
+    RECIPE.train,
+    exact.predict,
+    sizes=powers_of_two(32, 4096),
+    options=("selection",),
+    memory=memory,
+    spreads=False,
+    takes_y_std=True,
+    in_fit=functools.partial(subset_phases, RECIPE),
+)

@@ -1,0 +1,1 @@
+"""A fitted model, with one file for each thing that a user does with it."""

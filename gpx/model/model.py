@@ -1,0 +1,45 @@
+"""A fitted model."""
+
+import dataclasses
+import io
+from typing import Any
+
+from gpx.model import archive, summary
+from gpx.model.fields import Fields
+from gpx.runtime import machine
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Model(Fields):
+    """What `gpx.fit` returns. Print it for a summary; pass it to `gpx.predict` or `gpx.save`."""
+
+    def __reduce__(self) -> tuple:
+        """A model file, and the user's own objects that it refers to."""
+        file, objects = io.BytesIO(), list[Any]()
+        archive.write(self, file, objects)
+        return unpickled, (file.getvalue(), objects)
+
+    def __repr__(self) -> str:
+        return summary.text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.html(self)
+
+
+def checked(model: Any) -> Model:
+    machine.refuse_if_forked()
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must come from gpx.fit or gpx.load, but is a {type(model).__name__}."
+        )
+    return model
+
+
+def unpickled(content: bytes, objects: list[Any]) -> Model:
+    """Pickles call this by name."""
+    return archive.read(io.BytesIO(content), "The pickle", Model, objects=objects)
+
+
+def restored(fields: dict[str, Any]) -> Model:
+    """Pickles from before model format 2 call this by name."""
+    return archive.restored(Model(**fields), version=1)

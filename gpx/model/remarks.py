@@ -1,0 +1,85 @@
+"""What a model warns of. All are printed with it; the gravest are also raised as warnings."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from gpx.kernels import calls
+from gpx.learning import space
+from gpx.linalg import jitter
+from gpx.methods import Method, Settings, calibration, running
+from gpx.tables import encoding, suspects
+
+_CODE = "A code for a missing value?"
+_ALL_NOISE = 0.9  # of the targets' variance
+_NOT_CONVERGED = {
+    "max_iterations": "Learning had not converged at max_iterations. Raise it to learn further.",
+    "line_search_failed": "Learning had not converged when its line search failed.",
+}
+
+
+class RemarkWarning(UserWarning):
+    """One of a model's warnings that is too important to wait until it is printed."""
+
+
+def announce(remarks: Iterable[str]) -> None:
+    for remark in remarks:
+        if calibration.USELESS in remark or remark.startswith((_CODE, "m = ")):
+            warnings.warn(remark, RemarkWarning, stacklevel=3)
+
+
+def jitter_used(posterior: Any) -> float:
+    parts = jax.tree.leaves(posterior, is_leaf=lambda node: hasattr(node, "jitter"))
+    return max((float(part.jitter) for part in parts if hasattr(part, "jitter")), default=0.0)
+
+
+def suspected_codes(
+    x: np.ndarray, y: np.ndarray, columns: encoding.Columns, target: Any
+) -> Iterator[str]:
+    places = enumerate(zip(columns, encoding.groups(columns), strict=True))
+    named = {
+        f"input {column.label or i}": x[:, group.start]
+        for i, (column, group) in places
+        if column.kind == encoding.NUMBER
+    }
+    for name, values in (named | {f"the target {target or ''}".strip(): y}).items():
+        for value, count in suspects.missing_codes(values):
+            yield (
+                f"{_CODE} {value:.10g} stands far from the other values of {name}, in {count:,} "
+                f"row{'s' * (count > 1)}, and was learned as data. If it is a code, drop those "
+                f"rows (in a command, --missing={value:.10g} --drop_missing)."
+            )
+
+
+def on_size(m: int | None, n: int) -> Iterator[str]:
+    if m is not None and m > n:
+        yield f"m = {m} is more than the {n} training rows, so m = {n} is used."
+
+
+def on_fit(
+    method: Method,
+    settings: Settings,
+    fitted: running.Fitted,
+    n: int,
+    dtype: str,
+    known_noise: bool,
+) -> Iterator[str]:
+    if fitted.stop_reason in _NOT_CONVERGED:
+        yield _NOT_CONVERGED[fitted.stop_reason]
+    # Inducing methods always have the smallest.
+    if (amount := jitter_used(fitted.posterior)) > 1.5 * jitter.smallest(dtype):
+        yield (
+            f"Jitter of {amount:.0e} times the prior variance was added to factorise the "
+            "kernel matrix."
+        )
+    least_noise = np.min(fitted.params.log_noise_std)
+    learned = not (settings.fixed or calls.holds_noise(settings.kernel))
+    if learned and not known_noise and least_noise <= space.log_noise_floor(dtype) + 1e-3:
+        yield "The noise is at its floor. The targets may be noise-free, or rows may be repeated."
+    unchecked = not method.chooses and settings.trend == "constant" and n >= calibration.FEWEST_ROWS
+    if learned and unchecked and np.exp(2 * least_noise) > _ALL_NOISE:
+        yield calibration.useless("the learned noise is as large as the targets' spread")
+    yield from getattr(fitted.posterior, "warnings", ())

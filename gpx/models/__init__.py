@@ -1,1 +1,0 @@
-"""Fitted models in the user's units: fit, predict, save and load."""

@@ -1,1 +1,0 @@
-"""Choosing subsets, inducing points, clusters and neighbours."""

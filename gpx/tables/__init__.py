@@ -1,0 +1,1 @@
+"""From a user's frames, arrays and files to typed columns."""
