@@ -23,8 +23,8 @@ _MOVED = {
     "inference.local": "local",
     "inference.vecchia": "inference.conditionals",
     "inference.vfe": "vfe",
-    "methods.automatic": "methods.default.phases",
-    "methods.automatic.choice": "methods.default.choice",
+    "methods.automatic": "methods.default.phases model.released.choice",
+    "methods.automatic.choice": "model.released.choice",
     "methods.automatic.phases": "methods.default.phases",
     "methods.clustered": "methods.local",
     "methods.inducing": "methods.fitc",
@@ -35,7 +35,7 @@ _MOVED = {
     "methods.overlapping": "methods.patches",
     "methods.preconditioned": "methods.pcg",
     "methods.subset": "methods.sod",
-    "methods.trials": "methods.default.choice",
+    "methods.trials": "model.released.choice",
     "models": "",
     "models.model": "model.model",
     "models.scaling": "",
@@ -48,12 +48,12 @@ _MOVED = {
 # (the module that now holds an old one's names, an old name) -> what has taken its place.
 _RENAMED = {
     ("methods.local", "_test"): "methods.local:test_batches",
-    ("methods.local", "_test_experts"): "model.migrations:test_experts",
+    ("methods.local", "_test_experts"): "model.released.migrations:test_experts",
     ("methods.local", "_train"): "methods.local:local.train",
     ("methods.sod", "_learn"): "methods.sod:sod.learn",
     ("methods.sod", "_train"): "methods.sod:sod.train",
     ("methods.vecchia", "_select"): "methods.vecchia:shuffle",
-    ("", "Scaling"): "model.migrations:FlatScaling",
+    ("", "Scaling"): "model.released.migrations:FlatScaling",
 }
 
 

@@ -22,7 +22,7 @@ prepare() {
   fi
   if ! cmp -s "$ROOT/pyproject.toml" "$stamp"; then
     echo "Installing gpx into $venv" >&2
-    "$venv/bin/python" -m pip install --quiet --no-compile --editable "$ROOT${extras:+[$extras]}"
+    "$venv/bin/python" -m pip install --quiet --editable "$ROOT${extras:+[$extras]}"
     cp "$ROOT/pyproject.toml" "$stamp"
   fi
   export PATH="$venv/bin:$PATH"

@@ -58,12 +58,17 @@ class Block:
         """Tile (i, j) of the identity matrix."""
         return products.indicator(i == j, self.x) * np.eye(self.layout[1], dtype=self.x.dtype)
 
+    def _sides(self, i: Array, j: Array) -> tuple[Array, Array]:
+        """One object twice if there is one tile, so that a kernel can spare half its work."""
+        rows = self.x[i]
+        return rows, rows if len(self.x) == 1 else self.x[j]
+
     def _tile(self, i: Array, j: Array) -> Float[Array, "b b"]:
         prior = calls.diagonal(self.kernel, self.params, self.x[i])
         variances = (1 + self.jitter) * prior + self.noise[i]
         rows, columns = (products.indicator(self.mask[k], self.x) for k in (i, j))
         identity = self._identity(i, j)
-        between = calls.matrix(self.kernel, self.params, self.x[i], self.x[j])
+        between = calls.matrix(self.kernel, self.params, *self._sides(i, j))
         between = between * rows[:, None] * columns
         return between * (1 - identity) + identity * (variances * rows + (1 - rows))
 
@@ -88,7 +93,7 @@ class Block:
             # A tile below the diagonal also stands for its mirror image.
             weights = jnp.where(i == j, 0.5, 1.0) * (alpha[i][:, None] * alpha[j] + minus_inverse)
             weights *= 1 - self._identity(i, j)  # padding has no weight off the diagonal
-            by_kernel = calls.contract(self.kernel, self.params, x[i], x[j], weights)
+            by_kernel = calls.contract(self.kernel, self.params, *self._sides(i, j), weights)
             return *by_kernel, products.diagonal(minus_inverse)
 
         by_params, by_rows, by_columns, diagonals = tiles.map_tiles(

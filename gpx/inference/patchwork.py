@@ -6,6 +6,7 @@ special cases: one centre is the exact GP, and no centres give each test point a
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -27,7 +28,7 @@ from gpx.types import Kernel, Params, Prediction, Scalar
 
 MOST_STORED_BYTES = 2**30  # beyond this, patches are factorised for each call and not kept
 BLENDED, SHARPNESS = 2, 3
-_AFTER_EXACT = 256
+_AFTER_EXACT, _POINTS_A_CELL, _CHUNK = 256, 128, 2**16
 # Rows near a point are weighted by (distance^2 / its mean + share)^-power, from sharp to broad.
 _REACHES = ((0.005, 6), (0.05, 4), (0.3, 3))
 
@@ -60,6 +61,27 @@ class Patchwork(matrices.Supported):
     known: Float[Any, " n"] | None = None
     # Up to this many rows, an update keeps one exact patch.
     most_exact: int = dataclasses.field(default=0, metadata={"static": True})
+
+    # For cells with margins: each one's rows, and the axes that their centres are given along.
+    listed: Int[Any, "patches m"] = None
+    axes: Float[Any, "coordinates E"] = None
+
+    @classmethod
+    def in_cells(cls, kernel: Kernel, params: Params, rows: Rows, m: int, overlap: float, **more: Any) -> Self:
+        """Fewer, larger patches for shuffled rows, which lie in `overlap` of them on average."""
+        if m >= rows.size:
+            return cls.over(kernel, params, rows, None, rows.size, **more)
+        axes = kmeans.principal_axes(calls.coordinates(kernel, params, rows.x[:2048]))
+        parts = np.array_split(rows.x, tuning.ceil_div(rows.size, _CHUNK))
+        z = np.concatenate([calls.coordinates(kernel, params, part) @ axes for part in parts])
+        count = math.ceil(overlap * rows.size / m)
+        centres = kmeans.equal_cells(z[: _POINTS_A_CELL * count], count)
+        listed = kmeans.with_margins(z, centres, m)
+        return cls.over(kernel, params, rows, centres, m, listed=listed, axes=axes, **more)
+
+    def places(self, x: Float[Any, "t D"]) -> Float[Any, "t E"]:
+        z = calls.coordinates(self.kernel, self.params, x)
+        return z if self.axes is None else z @ self.axes
 
     @classmethod
     def over(
@@ -98,12 +120,16 @@ class Patchwork(matrices.Supported):
 
     def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
         rows, m, centres = self.rows().joined(Rows(x, y, known)), self.m, self.centres
+        more: dict[str, Any] = {"surprises": self.surprises, "most_exact": self.most_exact}
+        if self.listed is not None:
+            overlap = self.listed.size / len(self.y)
+            rows = rows.take(np.random.default_rng(0).permutation(rows.size))
+            return self.in_cells(self.kernel, self.params, rows, m, overlap, **more)
         if self.most_exact and len(centres) == 1:
             m = rows.size if rows.size <= self.most_exact else _AFTER_EXACT
         if len(centres):
             shuffled = np.random.default_rng(0).permutation(rows.x)
             centres = centres_for(self.kernel, self.params, shuffled, m)
-        more = {"surprises": self.surprises, "most_exact": self.most_exact}
         store(new := self.over(self.kernel, self.params, rows, centres, m, **more))
         return new
 
@@ -113,7 +139,7 @@ class Patchwork(matrices.Supported):
 
     @functools.cached_property
     def centre_index(self) -> Index:
-        return Index(np.asarray(self.centres))
+        return Index(np.asarray(self.centres), few_queries=self.listed is not None)
 
     @functools.cached_property
     def stored(self) -> list[tuple[Factors, float]]:
@@ -124,7 +150,7 @@ class Patchwork(matrices.Supported):
     def batched_members(self) -> Int[np.ndarray, "batches batch m"]:
         """The rows behind each item of `stored`."""
         batches = _in_batches(np.arange(len(self.centres)), self.batch)
-        return self.members(np.asarray(self.centres))[batches]
+        return self.members(np.asarray(self.centres), batches.ravel()).reshape(*batches.shape, -1)
 
     @property
     def jitter(self) -> float:
@@ -137,15 +163,18 @@ class Patchwork(matrices.Supported):
     @property
     def group(self) -> int:
         """Test points that a patch answers at once."""
-        return {0: 1, 1: 128}.get(len(self.centres), 32 if self.m > 64 else 16)
+        return {0: 1, 1: 128}.get(len(self.centres), max(self.m // 8, 32) if self.m > 64 else 16)
 
     @property
     def can_store(self) -> bool:
         floats = len(self.centres) * self.m * (self.m + self.x.shape[1] + 2)
         return len(self.centres) == 1 or 0 < floats * self.y.dtype.itemsize <= MOST_STORED_BYTES
 
-    def members(self, centres: Float[np.ndarray, "c E"]) -> Int[np.ndarray, "c m"]:
-        """The rows of each patch; -1 is padding."""
+    def members(self, centres: np.ndarray, wanted: Int[np.ndarray, " c"]) -> Int[np.ndarray, "c m"]:
+        """The rows of each wanted patch; -1 is padding."""
+        if self.listed is not None:
+            return np.asarray(self.listed)[wanted]
+        centres = centres[wanted]
         if self.m < len(self.y):
             return self.row_index.nearest(centres, self.m)
         every = np.arange(self.m)
@@ -187,7 +216,51 @@ def factorise(kernel: staging.Static, amount: Scalar, params: Params, patches: R
     return blocks.batched(one)(patches)
 
 
-@compiler.in_haste()
+def _nearby_surprise(
+    kernel: Kernel, params: Params, x: Array, points: Array, surprise: Float[Array, "m #t"]
+) -> list[Float[Array, " t"]]:
+    rows, own = (calls.coordinates(kernel, params, each) for each in (x, points))
+    real = (surprise >= 0).astype(rows.dtype)
+    r2 = jnp.maximum(squared_distances(rows - rows[0], own - rows[0]), 0)
+    r2 = jnp.minimum(r2 / (jnp.sum(real * r2, 0) / jnp.sum(real, 0).clip(1) + 1e-20), 100)
+    weights = (real * (1 / (r2 + share)) ** power for share, power in _REACHES)
+    return [jnp.sum(weight * surprise, 0) / (weight.sum(0) + 1e-30) for weight in weights]
+
+
+def answer_without(
+    options: staging.Static,
+    params: Params,
+    factors: Factors,
+    points: Float[Array, "batch t D"],
+    left_out: Int[Array, "batch t"],
+    seen: Rows,
+) -> Float[Array, "batch t answers"]:
+    """As `answer`, but from the rows that are real in `seen`, less one for each point (or -1).
+
+    Those rows must come first in their patch, so that theirs is the leading part of its factor.
+    """
+    kernel, _ = options.value
+
+    def one(patch: Factors, points: Array, left_out: Array, seen: Rows) -> Array:
+        root = patch.roots * products.indicator(seen.real, points)[:, None]
+        whitened = products.dot(root, seen.y)
+        # Leaving out a row removes one direction from the whitened space.
+        removed = root[:, left_out] * (left_out >= 0)
+        removed /= jnp.linalg.norm(removed, axis=0) + 1e-30
+        cross = products.Triangular(root).times(calls.matrix(kernel, params, patch.x, points))
+        cross -= removed * jnp.sum(removed * cross, 0)
+        variance = calls.diagonal(kernel, params, points) - jnp.sum(cross**2, 0)
+        lost = products.dot(products.transposed(root), removed)
+        weights = products.dot(whitened, root)[:, None] - lost * products.dot(whitened, removed)
+        precision = jnp.maximum(jnp.sum(root**2, 0)[:, None] - lost**2, 1e-30)
+        counts = seen.real[:, None] & (jnp.arange(len(root))[:, None] != left_out)
+        surprise = jnp.where(counts, jnp.abs(weights) / jnp.sqrt(precision), -1)
+        nearby = _nearby_surprise(kernel, params, patch.x, points, surprise)
+        return jnp.stack([products.dot(whitened, cross), jnp.maximum(variance, 0), *nearby], 1)
+
+    return blocks.batched(one)(factors, points, left_out, seen)
+
+
 def answer(
     options: staging.Static, params: Params, factors: Factors, points: Float[Array, "batch t D"]
 ) -> Float[Array, "batch t answers"]:
@@ -201,14 +274,7 @@ def answer(
         )
         columns = list(moments(kernel, params, cross, patch.weights, root, points))
         if surprises:
-            rows, own = (calls.coordinates(kernel, params, a) for a in (patch.x, points))
-            real = (patch.surprise >= 0).astype(rows.dtype)
-            r2 = jnp.maximum(squared_distances(rows - rows[0], own - rows[0]), 0)
-            r2 = jnp.minimum(r2 / (products.dot(real / real.sum(), r2) + 1e-20), 100)
-            sides = jnp.stack([patch.surprise * real, real])
-            for share, power in _REACHES:
-                total, weight = products.dot(sides, (1 / (r2 + share)) ** power)
-                columns.append(total / weight)
+            columns += _nearby_surprise(kernel, params, patch.x, points, patch.surprise[:, None])
         return jnp.stack(columns, 1)
 
     return blocks.batched(one)(factors, points)
@@ -219,42 +285,45 @@ def _factorising(patchwork: Patchwork, rows: Int[np.ndarray, "batch m"], amount:
     return staging.Static(patchwork.kernel), patches.y.dtype.type(amount), patchwork.params, patches
 
 
-def begin_compiling(patchwork: Patchwork, start: Callable[..., Any]) -> list[tuple]:
+def begin_compiling(patchwork: Patchwork, start: Callable[..., Any], leaving_out: bool) -> list[tuple]:
     """Starts both programs, and gives their requests. No shape depends on the number of rows."""
     first = factorise, *_factorising(patchwork, np.zeros((patchwork.batch, patchwork.m), int), 0)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start(*first))
-    points = np.asarray(patchwork.x)[np.zeros((patchwork.batch, patchwork.group), int)]
+    places = np.zeros((patchwork.batch, patchwork.group), np.int32)
     options = staging.Static((patchwork.kernel, patchwork.surprises))
-    start(*(second := (answer, options, patchwork.params, shapes, points)))
+    second: tuple = answer, options, patchwork.params, shapes, np.asarray(patchwork.x)[places]
+    if leaving_out:
+        second = answer_without, *second[1:], places, first[-1]
+    start(*second)
     return [first, second]
 
 
 class _Programs:
     """The two programs, compiled for each device."""
 
-    def __init__(self, patchwork: Patchwork) -> None:
+    def __init__(self, patchwork: Patchwork, leaving_out: bool = False) -> None:
         self.patchwork, self.params = patchwork, jax.device_get(patchwork.params)
         self.options = staging.Static((patchwork.kernel, patchwork.surprises))
         self.compiled = {}
         for device in workers.own_devices():
             with workers.on(device):
                 with staging.side_by_side() as start:
-                    both = begin_compiling(patchwork, start)
+                    both = begin_compiling(patchwork, start, leaving_out)
                 self.compiled[device] = [staging.compiled(*request) for request in both]
 
     def factors(self, rows: Int[np.ndarray, "batch m"]) -> tuple[Factors, float]:
         program, amount = self.compiled[workers.own_devices()[0]][0], 0.0
-        while not np.isfinite(
-            (factors := program(*_factorising(self.patchwork, rows, amount))).weights
-        ).all():
+        while True:
+            factors = program(*_factorising(self.patchwork, rows, amount))
+            if np.isfinite(factors.weights).all():
+                return factors, amount
             if amount > jitter.LARGEST / 2:
                 raise jitter.failure()
             amount = max(10 * amount, jitter.smallest(self.patchwork.y.dtype))
-        return factors, amount
 
-    def answers(self, factors: Factors, points: Float[np.ndarray, "batch t D"]) -> np.ndarray:
+    def answers(self, factors: Factors, *asked: Any) -> np.ndarray:
         (device,) = factors.roots.devices()
-        return np.asarray(self.compiled[device][1](self.options, self.params, factors, points))
+        return np.asarray(self.compiled[device][1](self.options, self.params, factors, *asked))
 
 
 def _in_batches(values: Int[np.ndarray, " c"], size: int) -> Int[np.ndarray, "batches size"]:
@@ -292,8 +361,8 @@ def _with_targets(patchwork: Patchwork, targets: Float[np.ndarray, "n k"]) -> li
     return copies
 
 
-def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray) -> Answers:
-    z = calls.coordinates(patchwork.kernel, programs.params, x_test)
+def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray, own_rows: Any = None, seen: int = 0) -> Answers:
+    z = patchwork.places(x_test)
     centres = np.asarray(patchwork.centres)
     if len(centres) > 1:
         owners = patchwork.centre_index.nearest(z, BLENDED)
@@ -306,19 +375,25 @@ def _answer_chunk(patchwork: Patchwork, programs: _Programs, x_test: np.ndarray)
     starts, last = np.cumsum(counts) - counts, len(order) - 1
     if patchwork.stored:
         batches = _in_batches(np.arange(len(centres)), patchwork.batch)
+        members = patchwork.batched_members
     else:  # patches that are about as busy go together
         used = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
         batches = _in_batches(used, patchwork.batch)
-        members = patchwork.members(centres[batches.ravel()]).reshape(*batches.shape, -1)
-    results = np.empty((len(order), 2 + patchwork.surprises * len(_REACHES)))
+        members = patchwork.members(centres, batches.ravel()).reshape(*batches.shape, -1)
+    results = np.empty((len(order), 2 + (patchwork.surprises or seen > 0) * len(_REACHES)))
 
     def serve(job: int) -> None:
         factors, _ = patchwork.stored[job] if patchwork.stored else programs.factors(members[job])
-        own = batches[job, :, None]
+        own, rows = batches[job, :, None], members[job]
+        visible = patchwork.rows().take(rows)._replace(real=(rows >= 0) & (rows < seen)) if seen else None
         for first in range(0, counts[own].max(), patchwork.group):
             places = first + np.arange(patchwork.group)
             slots, real = order[np.minimum(starts[own] + places, last)], places < counts[own]
-            results[slots[real]] = programs.answers(factors, x_test[slots // owners.shape[1]])[real]
+            asked = [x_test[points := slots // owners.shape[1]]]
+            if visible is not None:
+                is_own = rows[:, None] == own_rows[points][..., None]
+                asked += [np.where(is_own.any(2), is_own.argmax(2), -1).astype(np.int32), visible.filled()]
+            results[slots[real]] = programs.answers(factors, *asked)[real]
 
     list(workers.each(serve, np.flatnonzero(counts[batches].any(1)), spread=True))
     return _blended(results.reshape(*owners.shape, -1))
@@ -343,10 +418,14 @@ def _by_brute_force(work: Patchwork, x: Float[Array, "t D"]) -> Answers:
         return factors.weights, factors
 
     def one(point: Array) -> Float[Array, "patches answers"]:
-        centres = calls.coordinates(kernel, params, point[None])
+        centres = work.places(point[None])
         if len(work.centres):
-            centres = jnp.asarray(work.centres)[nearest(work.centres, centres[0], BLENDED)]
-        members = jax.vmap(lambda centre: nearest(rows_z, centre, work.m))(centres)
+            owners = nearest(work.centres, centres[0], BLENDED)
+            centres = jnp.asarray(work.centres)[owners]
+        if work.listed is None:
+            members = jax.vmap(lambda centre: nearest(rows_z, centre, work.m))(centres)
+        else:
+            members = jnp.asarray(work.listed)[owners]
         (_, factors), _ = jitter.escalate(attempt, rows.take(members)._replace(real=members >= 0))
         points = jnp.broadcast_to(point, (len(members), 1, len(point)))
         return answer(staging.Static((kernel, work.surprises)), params, factors, points)[:, 0]
@@ -362,3 +441,12 @@ def answers(patchwork: Patchwork, x_test: Float[Any, "t D"]) -> Answers:
     chunks = np.array_split(x_test, tuning.ceil_div(len(x_test), most))
     parts = [_answer_chunk(patchwork, programs, chunk) for chunk in chunks]
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+def left_out(patchwork: Patchwork, rows: Int[np.ndarray, " t"], seen: int | None = None) -> Answers:
+    """The answers at its own rows, each without that row and without any from `seen` on.
+
+    For `seen`, it must be one patch or cells with margins, which list their rows in order.
+    """
+    programs, x = _Programs(patchwork, leaving_out=True), np.asarray(patchwork.x)
+    return _answer_chunk(patchwork, programs, x[rows], rows, seen or len(x))

@@ -9,6 +9,7 @@ They combine with `+` and `*`, and a user's own function of that form works wher
 (3, 4)
 """
 
+from gpx.kernels.columnwise import levels, manhattan
 from gpx.kernels.conformance import check
 from gpx.kernels.dot_product import linear
 from gpx.kernels.embedded import flexible, periodic
@@ -24,7 +25,9 @@ from gpx.kernels.stationary import (
 __all__ = [
     "check",
     "flexible",
+    "levels",
     "linear",
+    "manhattan",
     "matern12_ard",
     "matern32_ard",
     "matern52_ard",

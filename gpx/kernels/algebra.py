@@ -3,6 +3,7 @@
 Each part of a sum has a std. A product has one, that of its first factor.
 """
 
+from gpx.kernels.expression import Groups
 import abc
 import dataclasses
 import functools
@@ -62,7 +63,7 @@ class Combination(Operand):
     def on(self, columns: int | str | Sequence[int | str]) -> Self:
         return self._each(lambda part: part.on(columns))
 
-    def bound(self, names: Names, groups: Sequence[range]) -> Self:
+    def bound(self, names: Names, groups: Groups) -> Self:
         return self._each(lambda part: part.bound(names, groups))
 
     def _whole(self, names: Sequence[str], change: Callable[[Expression], Expression]) -> Self:

@@ -1,5 +1,6 @@
 """What inference asks of any kernel: a built-in one, a user's function, or either augmented."""
 
+from gpx.kernels.expression import Groups
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ def name_of(kernel: Kernel, names: Names = None) -> str:
     return kernel.text(names) if isinstance(kernel, Expression) else algebra.function_name(kernel)
 
 
-def bound(kernel: Kernel, names: Names, groups: Sequence[range] | int) -> Kernel:
+def bound(kernel: Kernel, names: Names, groups: Groups | int) -> Kernel:
     """With its columns and starts checked against the inputs, and names replaced by positions.
 
     `groups` has the positions that each of the user's columns takes once encoded, or is a count.
@@ -29,7 +30,7 @@ def bound(kernel: Kernel, names: Names, groups: Sequence[range] | int) -> Kernel
         groups = [range(i, i + 1) for i in range(groups)]
     if isinstance(kernel, Expression):
         kernel = kernel.bound(names, groups)
-        kernel.every_slot(groups[-1].stop)
+        kernel.every_slot(sum(map(len, groups)))
     return kernel
 
 

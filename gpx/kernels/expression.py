@@ -19,6 +19,7 @@ from gpx.types import Params
 
 Gradients: TypeAlias = tuple[Params, Float[Array, "a D"], Float[Array, "b D"]]
 Names: TypeAlias = Sequence[str] | None
+Groups: TypeAlias = Sequence[Sequence[int]]  # the features that each of the user's columns becomes
 DEFAULT_NOISE_STD = 0.25
 
 
@@ -120,7 +121,7 @@ class Expression(abc.ABC):
         """The expression that gives this kernel."""
 
     @abc.abstractmethod
-    def bound(self, names: Names, groups: Sequence[range]) -> "Expression":
+    def bound(self, names: Names, groups: Groups) -> "Expression":
         """With columns checked, and their names replaced by positions."""
 
     @abc.abstractmethod

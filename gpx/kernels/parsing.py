@@ -1,5 +1,6 @@
 """Kernels from text, such as "linear + se_ard * periodic(7)". Nothing is evaluated as code."""
 
+from gpx.kernels import columnwise, tabular
 import ast
 import copyreg
 import warnings
@@ -21,6 +22,8 @@ BY_NAME: dict[str, algebra.Operand] = {
         stationary.matern52_ard,
         stationary.rational_quadratic,
         linear,
+        columnwise.manhattan,
+        columnwise.levels,
         embedded.flexible,
         embedded.flexible_ard,
     )
@@ -69,6 +72,8 @@ def _kernel(node: ast.expr, depth: int = 0) -> algebra.Operand:
             function = getattr(_kernel(inner, depth + 1), call)
         case ast.Call(func=called) if _name(called) == "periodic":
             function = embedded.periodic
+        case ast.Call(func=called) if _name(called) == "table":
+            function = tabular.table
         case _ if (name := _name(node)) is None:
             raise SyntaxError("use kernels, +, *, brackets, .on(...), .start(...) and .fix(...)")
         case _ if name in BY_NAME:
@@ -129,6 +134,9 @@ for _kind in (
     embedded.Periodic,
     embedded.Mixed,
     Linear,
+    columnwise.Manhattan,
+    columnwise.Levels,
+    tabular.Tabular,
     algebra.Sum,
     algebra.Product,
 ):

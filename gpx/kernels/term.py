@@ -1,7 +1,9 @@
 """A single kernel, with the columns, starts and fixed values that the user chose for it."""
 
+from gpx.kernels.expression import Groups
 import abc
 import dataclasses
+import functools
 import itertools
 import math
 import numbers
@@ -62,6 +64,14 @@ def _position(column: int | str, names: Names, width: int) -> int:
     return list(names).index(column)
 
 
+@functools.lru_cache(256)
+def _spans(term: "Term", width: int) -> list[tuple[str, slice]]:
+    spans, start = [], 0
+    for name, slots in itertools.groupby(slot.name for slot in term.own_slots(range(width))):
+        spans.append((name, slice(start, start := start + len(list(slots)))))
+    return spans
+
+
 def _numbers_text(values: tuple[float, ...]) -> str:
     return repr(values[0] if len(values) == 1 else list(values))
 
@@ -88,11 +98,8 @@ class Term(Operand):
 
     def named(self, params: Params, width: int) -> dict[str, Float[Any, " entries"]]:
         """Its hyperparameters for `width` columns of its own, by name, as they are stored."""
-        vector, values, start = params.log_lengthscale.reshape(-1), {}, 0
-        for name, slots in itertools.groupby(slot.name for slot in self.own_slots(range(width))):
-            stop = start + len(list(slots))
-            values[name], start = vector[start:stop], stop
-        return values
+        vector = params.log_lengthscale.reshape(-1)
+        return {name: vector[span] for name, span in _spans(self, width)}
 
     def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:
         """The map from this term's columns to the space where it measures distance."""
@@ -166,11 +173,13 @@ class Term(Operand):
             raise ValueError(f"{self.text()} names a column twice. List each once.")
         return positions
 
-    def bound(self, names: Names, groups: Sequence[range]) -> Self:
+    def bound(self, names: Names, groups: Groups) -> Self:
         if self.columns is None:
             return self
         chosen = (groups[position] for position in self.positions(len(groups), names))
-        return dataclasses.replace(self, columns=tuple(c for group in chosen for c in group))
+        if not (columns := tuple(c for group in chosen for c in group)):
+            raise ValueError(f"{self.text()} names only columns that were left out. Name others.")
+        return dataclasses.replace(self, columns=columns)
 
     def size(self, width: int) -> int:
         return len(self.own_slots(self.positions(width)))
@@ -186,7 +195,7 @@ class Term(Operand):
                 )
             for i, value in zip(places, np.resize(values, len(places)), strict=True):
                 slots[i] = slots[i]._replace(given=math.log(value) if slots[i].is_log else value)
-        return [slot._replace(held=slot.name in self.held) for slot in slots]
+        return [slot._replace(held=slot.held or slot.name in self.held) for slot in slots]
 
     def chosen(self, x: Float[Any, "n D"]) -> Float[Any, "n d"]:
         if self.columns is None:

@@ -31,7 +31,7 @@ CLEARLY_BETTER = 0.1  # nats a row, in the screen's score
 _MOST_STEPS = 40
 # Few rows send the noise or a lengthscale to a flat extreme, from which it is slow to return.
 _PRIOR_PRECISION = 0.3
-_OTHER_SHAPES = [(0.1, 3.0), (1e-6, 1e-9)]  # flexible's weights when rough, and when smooth
+ROUGH_SHAPE, SMOOTH_SHAPE = (0.1, 3.0), (1e-6, 1e-9)  # as flexible's weights
 
 
 def default_start(kernel: Kernel, dimensions: int) -> Params:
@@ -85,7 +85,7 @@ class Coarse:
     def rivals(self, several: bool = True) -> list[Float[np.ndarray, " slots"]]:
         """The screen's starts, the best first: one for each smoothness that the kernel can have."""
         shapes = [tuple(np.exp(self.space.start[self.extras]))]
-        shapes += _OTHER_SHAPES if several and self.kernel.shape is flexible.shape else []
+        shapes += [ROUGH_SHAPE, SMOOTH_SHAPE] if several and self.kernel.shape is flexible.shape else []
         first, *others = screening.screen(
             self.kernel, shapes, self.x, self.y, len(self.scales) == 1
         )

@@ -9,7 +9,8 @@ from jax.typing import DTypeLike
 from gpx.runtime.staging import Static
 from gpx.types import Params
 
-LBFGS, NEWTON, SCORING = map(Static, ("L-BFGS", "Newton's method", "Fisher scoring on minibatches"))
+LBFGS, NEWTON, ADAM = map(Static, ("L-BFGS", "Newton's method", "Adam"))
+SCORING = Static("Fisher scoring on minibatches")
 
 
 class Stop(enum.IntEnum):

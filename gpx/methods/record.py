@@ -21,8 +21,9 @@ CHOICES = {
     "trend": ("constant", "linear"),
     "start": ("authors", "screened", "given"),
     "optimiser": ("auto", "lbfgs"),
+    "transform": ("none", "auto", "log"),
 }
-EVERY_METHOD = ("kernel", "trend", "start", "max_iterations", "fixed")
+EVERY_METHOD = ("kernel", "trend", "start", "max_iterations", "fixed", "transform", "robust")
 _NOT_IN_A_SEARCH = ("calibrate", "optimiser")  # a search learns and calibrates in its own way
 
 
@@ -45,6 +46,8 @@ class Settings:
     trend: str = "constant"
     start: str = "authors"  # gpx.fit asks for "screened", and sets "given" when there are params
     optimiser: str = "auto"
+    transform: str = "none"  # for the default it is "auto" unless it is given
+    robust: bool = False
     own: tuple[tuple[str, Any], ...] = ()  # the values of the method's own `Option`s
 
     def __getattr__(self, name: str) -> Any:
@@ -65,7 +68,7 @@ class Settings:
                 raise ValueError(
                     f"Unknown {name} {getattr(self, name)!r}. Use one of {', '.join(allowed)}."
                 )
-        for name in ("fixed", "calibrate", "optimise_inducing"):
+        for name in ("fixed", "calibrate", "optimise_inducing", "robust"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}.")
             keep(name, bool(getattr(self, name)))

@@ -24,14 +24,14 @@ from gpx.kernels import calls, parsing
 from gpx.kernels.augmented import Augmented
 from gpx.methods import Method, Settings
 from gpx.methods.calibration import Calibration
-from gpx.methods.default.choice import Choice, Trial
-from gpx.methods.default.error_bars import ErrorBars
+from gpx.model.released.choice import Choice, Trial
+from gpx.model.released.error_bars import ErrorBars
 from gpx.methods.estimators import Foreign
 from gpx.methods.experts import ExpertsPosterior
 from gpx.methods.local import BatchedPosterior
 from gpx.methods.pcg import IterativePosterior
 from gpx.methods.sod import Subset
-from gpx.model import migrations
+from gpx.model.released import migrations
 from gpx.model.fields import Fields
 from gpx.runtime import devices, machine
 from gpx.tables import encoding

@@ -1,5 +1,9 @@
 """One checked request to fit, and running it for one target."""
 
+from gpx.kernels import tabular
+from gpx.kernels.expression import Expression
+from gpx.transforms import features
+from gpx.transforms.steps import Logarithm, is_skewed, likeliest_shift
 import contextlib
 import copy
 import dataclasses
@@ -33,7 +37,8 @@ class Job(NamedTuple):
     params: Params | None
     dtype: str
     mesh: Mesh
-    x: Float[np.ndarray, "n D"]
+    x: Float[np.ndarray, "n C"]
+    first_steps: tuple[Any, ...]  # from x to what is standardised
     columns: encoding.Columns
     feature_names: tuple[str, ...] | None
     asked_m: int | None
@@ -57,14 +62,26 @@ def prepare(
     seed, (x, columns, names) = whole_number("seed", seed, 0), encoding.learn(x)
     if not len(x):
         raise ValueError("x has no rows. Fitting needs at least one.")
+    steps, table_steps = features.for_any_kernel(x, columns), features.for_table_kernel(x, columns)
+    table = tabular.table(table_steps[1], len(table_steps[0][-1].order) - table_steps[1])
+    implied = options.kernel_for(params, table, len(features.features_of(steps, columns)))
+    has_kernel = given.get("kernel") is not None
     if method is None:
-        method = options.default_method(m, params, given, x.shape[1])
+        is_foreign = params is not None and (has_kernel or implied is options.OPTIONS["kernel"])
+        method = options.default_method(m, is_foreign, given)
     method = methods.resolve(method)
-    settings = options.settings_for(method, m, x.shape, given, params)
-    kernel = calls.bound(settings.kernel, names, encoding.groups(columns))
+    if not has_kernel:
+        given = given | {"kernel": table if method.chooses and params is None else implied}
+    settings = options.settings_for(method, m, len(x), given)
+    if isinstance(kernel := settings.kernel, tabular.Tabular):
+        if (kernel.numbers, kernel.codes) != (table.numbers, table.codes):
+            raise ValueError(f"The kernel {kernel.text()} is for a table of another width. Leave it out.")
+        steps = table_steps[0]
+    else:
+        kernel = calls.bound(kernel, names, features.groups_of(steps, columns))
     settings = dataclasses.replace(settings, kernel=kernel)
     if params is not None:
-        params = starts.checked(params, kernel, x.shape[1])
+        params = starts.checked(params, kernel, len(features.features_of(steps, columns)))
         settings = dataclasses.replace(settings, start="given")
     elif settings.fixed:
         raise ValueError("fixed=True needs the values to keep. Pass them as params.")
@@ -73,14 +90,37 @@ def prepare(
         raise ValueError("auto follows one clock and cannot run on several hosts. Name a method.")
     mesh = mesh if method.spreads else meshes.first_of(mesh)
     memory.require_room(method, settings, len(x), dtype, mesh)
-    return Job(method, settings, seed, params, dtype, mesh, x, columns, names, m, pad)
+    return Job(method, settings, seed, params, dtype, mesh, x, steps, columns, names, m, pad)
+
+
+def _logarithm(job: Job, y: Float[np.ndarray, " n"]) -> Logarithm | None:
+    """With "auto", the default weighs members on logarithms against the others instead."""
+    asked = job.settings.transform
+    if asked == "log" and y.min() < 0:
+        raise ValueError(
+            f'transform="log" needs targets that are not negative, but row {y.argmin()} has '
+            f'{y.min():.6g}. Use transform="auto", which shifts them first.'
+        )
+    if asked == "log" or (asked == "auto" and not job.method.chooses and is_skewed(y)):
+        return Logarithm.of(y, 0.0 if y.min() > 0 else likeliest_shift(y))
+    return None
 
 
 def scaling_for(job: Job, y: Float[np.ndarray, " n"], y_std: np.ndarray | None) -> Scaling:
     kernel, screened = job.settings.kernel, job.settings.start == "screened"
-    robust = screened or (job.method.chooses and job.params is None)
-    isotropic = starts.is_isotropic(job.params, kernel)
-    return Scaling.of(job.x, y, y_std, kernel, isotropic, job.settings.trend == "linear", robust)
+    has_starts = isinstance(kernel, Expression) and any(term.starts for term in kernel.terms())
+    return Scaling.of(
+        job.x,
+        y,
+        y_std,
+        job.first_steps,
+        kernel,
+        isotropic=starts.is_isotropic(job.params, kernel),
+        trend=job.settings.trend == "linear",
+        robust=screened or (job.method.chooses and job.params is None),
+        logarithm=_logarithm(job, y),
+        keep_constants=has_starts or (job.params is not None and not isinstance(kernel, tabular.Tabular)),
+    )
 
 
 def whole_kernel(settings: Settings, scaling: Scaling) -> Kernel:

@@ -1,5 +1,6 @@
 """From the options that a caller gives to a method and its settings."""
 
+from gpx.kernels.tabular import Tabular
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +16,6 @@ from gpx.types import Kernel, Params
 
 DTYPES = ("float64", "float32")
 OPTIONS = {f.name: f.default for f in dataclasses.fields(Settings) if f.name not in ("m", "own")}
-_WIDEST_FULL_METRIC = 32
 
 
 def checked_dtype(dtype: Any) -> str:
@@ -34,39 +34,34 @@ def require_known(options: dict[str, Any], given: Sequence[Method]) -> None:
         raise ValueError(f"Unknown option {unknown[0]!r}. The options are {', '.join(names)}.")
 
 
-def _defaults_kernel(width: int, params: Any) -> Kernel | None:
-    """The kernel that the default uses at this width, unless `params` are not of that kernel."""
-    kernel = embedded.flexible if width <= _WIDEST_FULL_METRIC else embedded.flexible_ard
-    is_its = isinstance(params, Params) and np.shape(params[0]) == (kernel.size(width),)
-    return kernel if params is None or is_its else None
+def kernel_for(params: Any, table: Tabular, width: int) -> Kernel:
+    """The kernel, among those that the default has ever used, whose hyperparameters these are."""
+    shape = np.shape(params[0]) if isinstance(params, Params) else ()
+    if shape == (table.size(table.numbers + table.codes),):
+        return table
+    earlier = (embedded.flexible_ard, embedded.flexible)
+    return next((each for each in earlier if shape == (each.size(width),)), OPTIONS["kernel"])
 
 
-def default_method(
-    m: int | None, params: Params | None, options: dict[str, Any], width: int
-) -> str:
+def default_method(m: int | None, foreign_params: bool, options: dict[str, Any]) -> str:
     """`default`, unless the caller asked for something that only another method has."""
     if options.get("budget_s") is not None:
         return "auto"
-    particular = (v != OPTIONS.get(name) for name, v in options.items() if name not in EVERY_METHOD)
-    has_kernel = options.get("kernel") is not None
-    foreign_params = params is not None and (has_kernel or not _defaults_kernel(width, params))
+    particular = (v != OPTIONS.get(name) for name, v in options.items() if not methods.default.reads(name))
     return "hybrid" if m is not None or foreign_params or any(particular) else "default"
 
 
 def settings_for(
     method: Method,
     m: int | None,
-    shape: tuple[int, ...],
+    n: int,
     options: dict[str, Any],
-    params: Params | None = None,
 ) -> Settings:
     require_known(options, [method])
-    n, width = shape
     own = tuple((name, options.get(name, value)) for name, value in method.own_options.items())
     options = {name: value for name, value in options.items() if name not in method.own_options}
-    if options.get("kernel") is None:
-        is_defaults = method.chooses or params is not None
-        options["kernel"] = (is_defaults and _defaults_kernel(width, params)) or OPTIONS["kernel"]
+    options["kernel"] = OPTIONS["kernel"] if options.get("kernel") is None else options["kernel"]
+    options["transform"] = options.get("transform") or ("auto" if method.chooses else "none")
     if method.reads("budget_s") and options.get("budget_s") is None:
         options = options | {"budget_s": phases.DEFAULT_BUDGET_S}
     settings = Settings(m=method.default_m if m is None else m, own=own, **options)

@@ -39,10 +39,9 @@ def jitter_used(posterior: Any) -> float:
 def suspected_codes(
     x: np.ndarray, y: np.ndarray, columns: encoding.Columns, target: Any
 ) -> Iterator[str]:
-    places = enumerate(zip(columns, encoding.groups(columns), strict=True))
     named = {
-        f"input {column.label or i}": x[:, group.start]
-        for i, (column, group) in places
+        f"input {column.label or i}": values[~np.isnan(values)]
+        for i, (column, values) in enumerate(zip(columns, x.T, strict=True))
         if column.kind == encoding.NUMBER
     }
     for name, values in (named | {f"the target {target or ''}".strip(): y}).items():

@@ -32,24 +32,28 @@ def on(device: Any) -> Iterator[None]:
         yield
 
 
+def count() -> int:
+    return min(usable_cores(), _MOST_THREADS)
+
+
 def each(function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False) -> Iterator[T]:
     """function(job) for every job, in order, with few results held at once.
 
     With `spread`, job i runs on device i modulo their number. Compile its programs beforehand.
     """
     targets, x64 = own_devices()[: None if spread else 1], jax.enable_x64.value
-    count = max(len(targets), min(usable_cores(), _MOST_THREADS))
+    width = max(len(targets), count())
 
     def run(job: Any, device: Any) -> T:
         with jax.enable_x64(x64), on(device):  # JAX's settings belong to a thread
             return function(job)
 
     pending = deque[Future]()
-    threads = ThreadPoolExecutor(count)
+    threads = ThreadPoolExecutor(width)
     try:
         for job, device in zip(jobs, itertools.cycle(targets)):
             pending.append(threads.submit(run, job, device))
-            if len(pending) > 2 * count:
+            if len(pending) > 2 * width:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -10,39 +10,32 @@ from gpx import checks
 from gpx.tables import frames
 
 
-def refuse_masked(name: str, values: Any) -> None:
-    parts = values if isinstance(values, list | tuple) else [values]
-    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
-        raise ValueError(f"{name} has masked entries. Drop or fill those rows.")
-
-
 def _numbers(name: str, values: Any) -> np.ndarray:
     if hasattr(values, "toarray"):
         raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-    refuse_masked(name, values)
     try:
         if (frame := frames.of_library(values)) is not None:
             values = np.column_stack(frame.columns)
-        array = np.asarray(values)
+        array = np.asarray(frames.unmasked(values))
         if array.dtype.kind in "cmM":
             raise TypeError(f"its dtype is {array.dtype}")
         return np.asarray(array, np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(
             f"{name} must hold real numbers in rows of one length ({error}). Convert text and "
             "dates to numbers, and drop or fill missing values."
         ) from None
 
 
-def require_finite(name: str, array: np.ndarray, names: Sequence[str] | None = None) -> None:
-    bad = ~np.isfinite(array)
+def require_finite(name: str, array: np.ndarray, names: Sequence[str] | None = None, allow_gaps: bool = False) -> None:
+    bad = np.isinf(array) if allow_gaps else ~np.isfinite(array)
     if bad.any():
         row, *column = np.argwhere(bad)[0]
         where = f", column {names[column[0]] if names else column[0]}" if column else ""
         kind = "NaN" if np.isnan(array[(row, *column)]) else "inf"
         raise ValueError(
             f"{name} has {kind} at row {row}{where} ({bad.sum()} non-finite in all). "
-            "Drop or fill those rows."
+            "Drop or fill those rows. Masked entries count as NaN."
         )
 
 
@@ -54,7 +47,7 @@ def inputs(x: Any, name: str = "x") -> Float[np.ndarray, "n D"]:
         raise ValueError(
             f"{name} must have shape (rows, columns) or (rows,), but has shape {array.shape}."
         )
-    require_finite(name, array)
+    require_finite(name, array, allow_gaps=True)
     return array
 
 
@@ -76,11 +69,11 @@ def targets(y: Any, rows: int, name: str = "y") -> Float[np.ndarray, " n"]:
 
 
 def target_table(y: Any, rows: int) -> Float[np.ndarray, "k n"]:
-    """One target or several."""
+    """One target, or several that may have gaps."""
     array = _numbers("y", y)
     if array.ndim != 2 or array.shape[1] < 2 or len(array) != rows:
         return targets(array[:, 0] if array.ndim == 2 and array.shape[1] else array, rows)[None]
-    require_finite("y", array, frames.names_of(y))
+    require_finite("y", array, frames.names_of(y), allow_gaps=True)
     return np.ascontiguousarray(array.T)
 
 

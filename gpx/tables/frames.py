@@ -15,6 +15,7 @@ class Frame:
     labels: tuple[str, ...] | None = None
     date_order: str | None = None  # of day and month in text, if the user said
     is_numbered: bool = False  # whether the labels are only places in a file
+    declared: dict[int, list[Any]] = dataclasses.field(default_factory=dict)  # categories, by place
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -47,12 +48,25 @@ def _values(series: Any) -> np.ndarray:
 
     if series.dtype.is_numeric() or series.dtype == nw.Boolean:
         return series.cast(nw.Float64).to_numpy()
-    if series.dtype in (nw.Datetime, nw.Duration) and not getattr(series.dtype, "time_zone", None):
+    if getattr(series.dtype, "time_zone", None):  # a local hour repeats when the clocks go back
+        series = series.dt.convert_time_zone("UTC")
+    elif series.dtype in (nw.Datetime, nw.Duration):
         return series.to_numpy()
     pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
     return np.fromiter(
         (None if is_null else value for value, is_null in pairs), object, len(series)
     )
+
+
+def _framed(columns: list[Any], labels: tuple[str, ...] | None) -> Frame:
+    import narwhals as nw
+
+    declared = {
+        place: list(series.to_native().cat.categories) if series.implementation.is_pandas_like() else list(getattr(series.dtype, "categories", ()))
+        for place, series in enumerate(columns)
+        if series.dtype in (nw.Categorical, nw.Enum)
+    }
+    return Frame(list(map(_values, columns)), labels, declared=declared)
 
 
 def of_library(table: Any) -> Frame | None:
@@ -73,24 +87,35 @@ def of_library(table: Any) -> Frame | None:
     if isinstance(wrapped, nw.LazyFrame):
         raise ValueError("The table is lazy, and has no values yet. Pass table.collect().")
     if isinstance(wrapped, nw.Series):
-        return Frame([_values(wrapped)])
+        return _framed([wrapped], None)
     if not isinstance(wrapped, nw.DataFrame) or not wrapped.columns:
         return None
-    return Frame(list(map(_values, wrapped.iter_columns())), labels or tuple(wrapped.columns))
+    return _framed(list(wrapped.iter_columns()), labels or tuple(wrapped.columns))
+
+
+def unmasked(values: Any) -> Any:
+    """With NaN, or None, for each masked entry."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        return list(map(unmasked, values))
+    if not np.ma.isMaskedArray(values) or values.dtype.names:
+        return values
+    if values.dtype.kind in "biuf":
+        return values.astype(np.float64).filled(np.nan)
+    return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
 
 
 def of(table: Any) -> Frame | None:
     """None for what is, or can only be meant as, a plain array of numbers."""
     if (frame := of_library(table)) is not None:
         return frame
-    if np.ma.is_masked(table) or hasattr(table, "toarray"):
+    if hasattr(table, "toarray"):
         return None
     try:
-        array = np.asarray(table)
+        array = np.asarray(unmasked(table))
     except (TypeError, ValueError):
         return None
     if array.dtype.names and array.ndim == 1:
-        return Frame([array[name] for name in array.dtype.names], array.dtype.names)
+        return Frame([unmasked(table[name]) for name in array.dtype.names], array.dtype.names)
     if array.dtype.kind not in "mMOSU" or array.ndim not in (1, 2) or not array.size:
         return None
     if array.dtype.kind in "SU" and not isinstance(table, np.ndarray):

@@ -1,5 +1,7 @@
 """Fitting the steps to the training rows, and converting to and from the user's units."""
 
+from gpx.kernels.tabular import Tabular
+from gpx.transforms.steps import Logarithm, Tame
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from gpx.types import Kernel, Params, Prediction
 
 _UNINFORMATIVE = 5  # a known noise std of this many times the targets' spread
 _SILENT = 1e12  # a known noise std beyond which a row says nothing, and its square could overflow
+_TAME, _UNLIMITED, _ENDLESS = 3.0, 1e150, 1e30
 _FAR = 20  # times the range of a column's middle four fifths
 _SMALLEST_RESIDUAL = 1e-6  # of the targets' std
 
@@ -26,7 +29,7 @@ def _centre_and_spread(name: str, values: np.ndarray) -> tuple[Any, Any]:
         raise ValueError(
             f"The variance of {name} is beyond the range of float64. Change its units."
         )
-    return centre, np.where(spread > 0, spread, 1.0)
+    return centre, spread
 
 
 def _without_far_values(x: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
@@ -70,6 +73,35 @@ def _least_squares(
     return -centre @ slopes, slopes, max(residual, _SMALLEST_RESIDUAL)
 
 
+def _taming(x: Float[np.ndarray, "n D"], numbers: int) -> Tame:
+    """Limits well beyond the bulk of each column of numbers."""
+    sample = x[:: len(x) // 4096 + 1]
+    low, high = np.quantile(sample, [0.02, 0.98], 0, method="nearest")
+    reach = np.where(high > low, _TAME * (high - low), _UNLIMITED)
+    reach[numbers:] = _UNLIMITED
+    return Tame(low - reach, high + reach)
+
+
+def _standardising(
+    x: Float[np.ndarray, "n D"], kernel: Kernel, isotropic: bool, robust: bool, keep_constants: bool
+) -> Standardise:
+    """A constant column has no scale to measure a change by, so it is given an endless one."""
+    centre, spread = _centre_and_spread("x", x)
+    if isinstance(kernel, Tabular):
+        centre[kernel.numbers :], spread[kernel.numbers :] = 0, 1
+    elif robust:
+        centre, spread = _centre_and_spread("x", _without_far_values(x))
+    is_constant, spread = spread == 0, np.where(spread > 0, spread, 1.0)
+    if isotropic:
+        return Standardise(centre, np.asarray(np.sqrt(np.mean(spread**2))))
+    tied = _tied(spread, kernel)
+    if keep_constants:
+        return Standardise(centre, tied)
+    size = np.where(centre == 0, 1, np.abs(centre))
+    endless = size * (_ENDLESS if np.ptp(x, 0).any() else 1)
+    return Standardise(centre, np.where(is_constant & (tied == spread), endless, tied))
+
+
 class Scaling(NamedTuple):
     """The chains of steps from the user's inputs and targets to a method's."""
 
@@ -92,27 +124,32 @@ class Scaling(NamedTuple):
     @classmethod
     def of(
         cls,
-        x: Float[np.ndarray, "n D"],
+        x: Float[np.ndarray, "n C"],
         y: Float[np.ndarray, " n"],
         known_std: Float[np.ndarray, " n"] | None = None,
+        first_steps: tuple[Any, ...] = (),
         kernel: Kernel = se_ard,
         isotropic: bool = False,
         trend: bool = False,
         robust: bool = False,
+        logarithm: Logarithm | None = None,
+        keep_constants: bool = False,
     ) -> "Scaling":
-        x_mean, x_std = _centre_and_spread("x", x)
-        if robust:
-            x_mean, x_std = _centre_and_spread("x", _without_far_values(x))
-        x_std = np.sqrt(np.mean(x_std**2)) if isotropic else _tied(x_std, kernel)
+        x, known_noise = through(first_steps, x), known_std is not None
+        if isinstance(kernel, Tabular):
+            first_steps = (*first_steps, tame := _taming(x, kernel.numbers))
+            x = tame.forward(x)
+        standard = _standardising(x, kernel, isotropic, robust, keep_constants)
+        if logarithm:
+            y, known_std = logarithm.forward(y), known_std * logarithm.slope(y) if known_noise else None
         rows, slopes = _informative(y, known_std), None
         y_mean, y_std = _centre_and_spread("y", y[rows])
+        y_std = y_std or abs(y_mean) or 1.0
         if trend:
-            offset, slopes, rest = _least_squares(
-                (x[rows] - x_mean) / x_std, (y[rows] - y_mean) / y_std
-            )
+            offset, slopes, rest = _least_squares(standard.forward(x[rows]), (y[rows] - y_mean) / y_std)
             y_mean, slopes, y_std = y_mean + offset * y_std, slopes * y_std, rest * y_std
         detrend = Detrend(np.asarray(y_mean), np.asarray(y_std), slopes)
-        return cls((Standardise(x_mean, np.asarray(x_std)),), (detrend,), known_std is not None)
+        return cls((*first_steps, standard), (*[logarithm] * bool(logarithm), detrend), known_noise)
 
     def inputs(self, x: Float[Any, "n C"]) -> Float[Any, "n D"]:
         return through(self.input_steps, x)

@@ -1,5 +1,6 @@
 """Small invertible steps. Each works on NumPy and JAX arrays alike, and is stored as its fields."""
 
+from gpx.kernels.expression import namespace
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.types import Prediction
+
+
+_HEADROOM = 2.0  # in stds of the logarithms
+_WIDEST = 16.0  # the variance of a logarithm
+_SKEWED, _SPIKE = 0.8, 0.05
 
 
 class Standardise(NamedTuple):
@@ -20,6 +26,74 @@ class Standardise(NamedTuple):
 
     def inverse(self, z: Float[Any, "n D"]) -> Float[Any, "n D"]:
         return z * self.spread + self.centre
+
+
+class Tame(NamedTuple):
+    """A step for inputs. Beyond its limits a value grows only as a logarithm."""
+
+    low: Float[np.ndarray, " D"]
+    high: Float[np.ndarray, " D"]
+
+    def forward(self, x: Float[Any, "n D"]) -> Float[Any, "n D"]:
+        xp, unit = namespace(x), (self.high - self.low) / 10
+        inside = xp.clip(x, self.low, self.high)
+        return inside + xp.sign(x - inside) * unit * xp.log1p(xp.abs(x - inside) / unit)
+
+
+class Logarithm(NamedTuple):
+    """A step for targets."""
+
+    shift: Float[np.ndarray, ""]  # that is added first
+    ceiling: Float[np.ndarray, ""]  # far from the data, a logarithm beyond this is damped
+
+    @classmethod
+    def of(cls, y: Float[np.ndarray, " n"], shift: float) -> "Logarithm":
+        logs = np.log(y + shift)
+        return cls(np.asarray(shift, float), np.asarray(logs.max() + _HEADROOM * logs.std()))
+
+    def forward(self, y: Float[np.ndarray, " n"], z: Any = None) -> Float[np.ndarray, " n"]:
+        if np.any(y + self.shift <= 0):
+            raise ValueError(
+                f"The model fits log(y + {self.shift:.6g}), but a target is {np.min(y):.6g}. Fit "
+                'again on all the rows, or with transform="none".'
+            )
+        return np.log(y + self.shift)
+
+    def slope(self, y: Float[Any, " n"]) -> Float[Any, " n"]:
+        return 1 / (y + self.shift)
+
+    def inverse(self, values: Float[Any, "*k n"], z: Any = None) -> Float[Any, "*k n"]:
+        return namespace(values).exp(values) - self.shift
+
+    def limited(self, inner: Prediction) -> Prediction:
+        """So that the exponential cannot explode far from the data."""
+        xp, (mean, latent, noise) = namespace(inner.mean), inner
+        mean = xp.minimum(mean, self.ceiling) + xp.log1p(xp.maximum(mean - self.ceiling, 0))
+        return Prediction(mean, xp.minimum(latent, _WIDEST), xp.minimum(noise, _WIDEST))
+
+    def moments(self, inner: Prediction, z: Any = None) -> Prediction:
+        """Those of a log-normal. The latent variance is that of the mean, given the function."""
+        xp, (mean, latent, noise) = namespace(inner.mean), self.limited(inner)
+        size = xp.exp(mean + (latent + noise) / 2)
+        return Prediction(
+            size - self.shift, size**2 * xp.expm1(latent), size**2 * xp.exp(latent) * xp.expm1(noise)
+        )
+
+
+def is_skewed(y: Float[np.ndarray, " n"]) -> bool:
+    """Whether it has a long tail to the right."""
+    centred = y - y.mean()
+    return bool(np.ptp(y) > 0 and np.mean(centred**3) > _SKEWED * np.mean(centred**2) ** 1.5)
+
+
+def likeliest_shift(y: Float[np.ndarray, " n"]) -> float:
+    """The shift, among a few, under which the logarithm of y is most nearly normal."""
+    above = y - y.min()
+    gaps = np.quantile(above[above > 0], [0.02, 0.1, 0.3, 0.6, 0.95]) if above.any() else np.ones(3)
+    if np.mean(above == 0) > _SPIKE:  # the likelihood would send the shift to nothing
+        return float(gaps[2] - y.min())
+    logs = np.log(above + gaps[:, None])
+    return float(gaps[np.argmin(np.log(logs.std(1)) + logs.mean(1))] - y.min())
 
 
 class Detrend(NamedTuple):

@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from gpx.inference.selection.neighbours import Index
 
 FEW_DIMENSIONS = 3
+_AXES_FROM, _MOST_AXES, _NEGLIGIBLE = 2048, 32, 1e-7
+_RIVALS, _OWN_SHARE = 8, 0.9
 _POINTS_A_CENTRE = 12  # more would hardly move it
 
 
@@ -39,3 +41,38 @@ def centres(
         sums = np.stack([np.bincount(owner, column, count) for column in sample.T], 1)
         found = np.where(sizes > 0, sums / np.maximum(sizes, 1), found).astype(points.dtype)
     return found[np.argsort(-sizes[:, 0], kind="stable")]
+
+
+def principal_axes(points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "D E"]:
+    """The directions that hold nearly all of the spread of these shuffled points."""
+    sample = points[:_AXES_FROM] - points[:_AXES_FROM].mean(0)
+    sizes, axes = np.linalg.eigh(sample.T @ sample)
+    return axes[:, sizes >= _NEGLIGIBLE * sizes[-1]][:, ::-1][:, :_MOST_AXES]
+
+
+def equal_cells(points: Float[np.ndarray, "n D"], count: int) -> Float[np.ndarray, "count D"]:
+    """The means of cells of equal numbers of points, each cut across its longest direction."""
+    if count == 1:
+        return points.mean(0, keepdims=True)
+    order, half = np.argsort(points @ principal_axes(points)[:, 0]), count // 2
+    low, high = map(np.sort, np.split(order, [len(points) * half // count]))
+    return np.r_[equal_cells(points[low], half), equal_cells(points[high], count - half)]
+
+
+def with_margins(
+    points: Float[np.ndarray, "n D"], centres: Float[np.ndarray, "c D"], size: int
+) -> Int[np.ndarray, "c size"]:
+    """For each centre, the points in its cell and then those closest to its border; -1 pads."""
+    near = nearest_centres(centres, points, min(_RIVALS, len(centres)))
+    far = np.stack([np.linalg.norm(points - centres[each], axis=1) for each in near.T], 1)
+    # A little of the plain distance ranks the points within a cell.
+    order = np.lexsort(((far - _OWN_SHARE * far[:, :1]).ravel(), near.ravel()))
+    counts, place = np.bincount(near.ravel(), minlength=len(centres))[:, None], np.arange(size)
+    ranks = np.minimum(np.cumsum(counts)[:, None] - counts + place, len(order) - 1)
+    return np.sort(np.where(place < counts, order[ranks] // near.shape[1], -1), 1).astype(np.int32)
+
+
+def nearest_centres(
+    centres: Float[np.ndarray, "c D"], points: Float[np.ndarray, "n D"], k: int
+) -> Int[np.ndarray, "n k"]:
+    return Index(centres, few_queries=True).nearest(points, k)

@@ -16,7 +16,7 @@ from gpx.inference.low_rank import InducingPosterior
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.posterior import Posterior
 from gpx.kernels import augmented
-from gpx.methods.default.choice import Choice
+from gpx.model.released.choice import Choice
 from gpx.methods.experts import ExpertsPosterior
 from gpx.methods.local import BatchedPosterior, test_batches
 from gpx.tables import encoding

@@ -1,4 +1,4 @@
-"""What `default` and `auto` keep: the chosen predictor, what was tried, and how to say so."""
+"""The posterior of `default` and `auto` in formats 1 and 2: one chosen predictor."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ from gpx.inference import conditionals, patchwork, posterior
 from gpx.inference.patchwork import Answers, Patchwork
 from gpx.kernels import calls
 from gpx.methods.calibration import Calibration
-from gpx.methods.default.error_bars import ErrorBars
+from gpx.model.released.error_bars import ErrorBars
 from gpx.runtime import devices, staging, tuning
 from gpx.types import Prediction
 
@@ -79,16 +79,19 @@ class Choice:
     damping: float = 0.0
     relevance: Float[np.ndarray, " D"] | None = None  # shares that sum to one
 
-    @property
-    def recorded(self) -> dict[str, Any]:
-        return {"m": self.m, "chosen_method": self.method}
-
     def finish(self, found: Answers, noise: Any, x: Float[Any, "t D"]) -> Prediction:
         """From the predictor's answers at the true inputs x, in NumPy or JAX."""
         found = damped(found, self.damping)
         if self.error_bars is None:
             return self.calibration.apply(Prediction(found.mean, found.variance, noise))
         return self.error_bars.apply(found, noise, x)
+
+    def predict(self, x: Float[np.ndarray, "t D"]) -> Prediction:
+        if isinstance(self.posterior, Patchwork):
+            patchwork.store(self.posterior)
+        x = x[:, : self.posterior.rows().x.shape[1]]
+        noise = np.exp(2 * np.asarray(self.posterior.params.log_noise_std, float))
+        return self.finish(answers(self.posterior, x), noise, x)
 
     def _around(self, inner: Any) -> Self:
         return dataclasses.replace(self, posterior=inner)

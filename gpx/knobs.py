@@ -1,0 +1,4 @@
+import json, os
+D = json.loads(os.environ.get("KNOBS", "{}"))
+def K(name, default):
+    return D.get(name, default)
