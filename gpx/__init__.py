@@ -13,7 +13,11 @@ if TYPE_CHECKING:
     from gpx.harness.data.dataset import Dataset
     from gpx.harness.data.named import load_dataset
     from gpx.harness.sweeping import sweep
+    from gpx.model.components import components
+    from gpx.model.cross_validate import cross_validate
+    from gpx.model.distribution import distribution
     from gpx.model.fit import fit
+    from gpx.model.importance import importance
     from gpx.model.model import Model
     from gpx.model.plot import plot
     from gpx.model.predict import predict
@@ -29,10 +33,14 @@ __all__ = [
     "Params",
     "Prediction",
     "__version__",
+    "components",
     "covariance",
+    "cross_validate",
+    "distribution",
     "exact",
     "fit",
     "fitc",
+    "importance",
     "kernels",
     "load",
     "load_dataset",
@@ -58,6 +66,10 @@ _HOMES = {
     "Params": "types",
     "Prediction": "types",
     "covariance": "model.sample",
+    "components": "model.components",
+    "cross_validate": "model.cross_validate",
+    "distribution": "model.distribution",
+    "importance": "model.importance",
     "fit": "model.fit",
     "load": "model.storage",
     "load_dataset": "harness.data.named",

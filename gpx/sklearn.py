@@ -1,19 +1,19 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import datetime
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
 
+import gpx
 from gpx.methods import Method
-from gpx.model import fit as fitting
-from gpx.model import predict as prediction
-from gpx.tables import arrays, frames
+from gpx.tables import frames
 from gpx.types import Kernel
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
@@ -21,6 +21,16 @@ except ImportError as error:
     ) from error
 
 __all__ = ["GPRegressor"]
+
+
+def _has_text_or_dates(table: Any) -> bool:
+    frame = frames.of(table) if np.ndim(table) == 2 else None
+    cells = (cell for column in (frame.columns if frame else ()) for cell in column)
+    return any(
+        isinstance(cell, str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+        or type(cell).__name__ == "NAType"
+        for cell in cells
+    )
 
 
 class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -55,20 +65,26 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.options = options
 
-    @staticmethod
-    def _keeps_its_columns(X: Any) -> bool:
-        """scikit-learn's checks would drop a table's labels and masks, and turn dates to ticks."""
-        arrays.refuse_masked("X", X)
-        is_dated = isinstance(X, np.ndarray) and X.dtype.kind in "mM"
-        return is_dated or (len(getattr(X, "shape", ())) == 2 and frames.of_library(X) is not None)
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        """scikit-learn's checks would drop a table's labels and masks, and refuse text and dates."""
+        is_table = len(getattr(X, "shape", ())) == 2 and frames.of_library(X) is not None
+        if is_table or np.ma.isMaskedArray(X) or _has_text_or_dates(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
 
     def fit(self, X: Any, y: Any, y_std: Any = None) -> Self:
         """`y_std` is each row's known noise std."""
-        arrays.refuse_masked("y", y)
-        if self._keeps_its_columns(X):
-            x, y = validate_data(self, X, y, skip_check_array=True)
-        else:
-            x, y = validate_data(self, X, y, y_numeric=True, multi_output=True, dtype=np.float64)
+        x = self._checked(X, reset=True)
+        if y is None:
+            raise ValueError("GPRegressor requires y to be passed, but the target y is None.")
+        if frames.of_library(y) is None:
+            checks = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "dtype": np.float64}
+            y = check_array(frames.unmasked(y), input_name="y", **checks)
         if np.shape(y)[1:] == (1,):
             y = column_or_1d(y, warn=True)
         seed = self.random_state
@@ -80,15 +96,28 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "budget_s": self.budget_s,
             **(self.options or {}),
         }
-        self.model_ = fitting.fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
+        self.model_ = gpx.fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
         return self
 
-    def predict(
-        self, X: Any, return_std: bool = False
-    ) -> Float[np.ndarray, " t"] | tuple[Any, Any]:
-        """The mean, and if asked the standard deviation of an observation."""
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The mean, and if asked the standard deviation or the covariance of observations."""
         check_is_fitted(self)
-        checks = {"skip_check_array": True} if self._keeps_its_columns(X) else {"dtype": np.float64}
-        x = validate_data(self, X, reset=False, **checks)
-        mean, variance, noise = map(np.asarray, prediction.predict(self.model_, x))
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        x = self._checked(X, reset=False)
+        mean, variance, noise = map(np.asarray, gpx.predict(self.model_, x))
+        if return_cov:
+            covariance, rows = gpx.covariance(self.model_, x), np.arange(len(mean))
+            covariance[rows, rows] += noise
+            return mean, covariance
         return (mean, np.sqrt(variance + noise)) if return_std else mean
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0
+    ) -> Float[np.ndarray, "t *k n_samples"]:
+        """Joint draws of observations, with the covariance that `predict` gives."""
+        check_is_fitted(self)
+        x, rng = self._checked(X, reset=False), check_random_state(random_state)
+        draws = gpx.sample(self.model_, x, n_samples, rng.randint(2**31))
+        noise = np.sqrt(gpx.predict(self.model_, x).noise_variance)
+        return np.moveaxis(draws + noise * rng.standard_normal(draws.shape), 0, -1)

@@ -19,7 +19,8 @@ class Params(NamedTuple):
 class Prediction(NamedTuple):
     """The latent function's mean and variance. An observation adds `noise_variance`.
 
-    `noise_variance` is a scalar, or has one value a point where clusters learn their own noise.
+    `noise_variance` is a scalar, or has a value for each point where the noise varies: for the
+    default, under a transform, and where clusters learn their own.
     """
 
     mean: Float[Array, " t"]

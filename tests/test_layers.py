@@ -11,8 +11,8 @@ LAYERS = [
     {"cli", "sklearn"},
     {"harness"},
     {"model"},
-    {"tables", "transforms"},
     {"methods"},
+    {"tables", "transforms"},
     {"learning"},
     {"exact", "fitc", "vfe", "local", "vecchia", "metrics", "solvers"},
     {"inference"},
@@ -42,7 +42,7 @@ def test_imports_point_down_and_numerical_code_does_no_io(path):
     for parts in (name.split(".") for name in imports(path)):
         if parts[0] == "gpx":
             assert DEPTH[parts[1]] >= DEPTH[own], f"{own} imports {'.'.join(parts)}"
-        if DEPTH[own] >= DEPTH["methods"] and own not in ("runtime", "old_names"):
+        if DEPTH[own] >= DEPTH["methods"] and own not in ("runtime", "old_names", "tables"):
             assert not {parts[0], ".".join(parts[:2])} & NO_NUMERICAL_USE
 
 

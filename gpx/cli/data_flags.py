@@ -26,7 +26,8 @@ def define_reading(values: flags.FlagValues) -> None:
     flags.DEFINE_bool(
         "drop_missing",
         False,
-        "Pass over rows that are ragged or lack a value, and count them.",
+        "Pass over rows that are ragged or lack any value, and count them. Without it, gaps among "
+        "the inputs are kept.",
         values,
     )
     flags.DEFINE_list(
@@ -61,6 +62,9 @@ def define_columns(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_list("features", [], "The input columns. Default: all the others.", values)
     flags.DEFINE_list("ignore", [], "Columns to leave out.", values)
+    flags.DEFINE_list(
+        "categorical", [], "Columns whose values are levels, even if they are numbers.", values
+    )
     flags.DEFINE_string("y_std", None, "A column of each row's known noise std.", values)
 
 
@@ -108,8 +112,12 @@ def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None =
             len(table.names), used[:count], used[count], None if like.y_std is None else used[-1]
         )
     count = len(layout.features)
-    found = reading.complete_columns(table, used, count, values.drop_missing)
     targets = (layout.target, *layout.more_targets)
+    table.declared += tuple(
+        columns.find(table, name, "--categorical") for name in values.categorical if not like
+    )
+    table.declared += tuple(used[place] for place in (like.x.declared if like else ()))
+    found = reading.whole_columns(table, used, count, len(targets), values.drop_missing)
     y_std = None if layout.y_std is None else found[-1]
     if layout.y_std is not None:
         checks.known_noise(y_std, f"In {table.source}, {table.label(layout.y_std)}")
@@ -120,6 +128,7 @@ def read_labelled(values: flags.FlagValues, source: str, like: Labelled | None =
         None if like else labels,
         values.dates,
         columns.names_of(table, layout.features) is None,
+        {place: [] for place, column in enumerate(layout.features) if column in table.declared},
     )
     if like is None and any(column.dtype == object for column in x.columns):
         encoding.learn(x, table.source)  # so that a refusal names the file

@@ -37,6 +37,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_bool(
         "shared", False, "Several targets share hyperparameters and one factorisation.", values
     )
+    flags.DEFINE_bool("correlated", False, "Learn how several targets vary together.", values)
     flags.DEFINE_string("plot", None, "Also draw the model, to a .png, .pdf or .svg file.", values)
     model_flags.define(values)
     device_flags.define(values)
@@ -71,6 +72,7 @@ def run(values: flags.FlagValues) -> None:
             devices=devices,
             y_std=y_std,
             shared=values.shared,
+            correlated=values.correlated,
             **options,
         ),
         _file_columns=(layout.width, layout.features),

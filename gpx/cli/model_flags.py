@@ -33,6 +33,7 @@ _LISTS = {
 _SWITCHES = {
     "fixed": "Keep --lengthscale, --signal_std and --noise_std, and learn nothing.",
     "calibrate": "Calibrate variances on held-out training rows.",
+    "robust": "Give the noise heavy tails, and list the rows that are discounted.",
     "optimise_inducing": "Also learn the inducing locations of fitc and vfe.",
 }
 
@@ -45,7 +46,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "kernel",
         None,
-        f"{KERNEL_HELP} Default: flexible for default and auto, else se_ard.",
+        f"{KERNEL_HELP} Default: se_ard, but default and auto have their own.",
         values,
     )
     for name, text in _LISTS.items():
@@ -56,6 +57,13 @@ def define(values: flags.FlagValues) -> None:
             f"{text.format(', '.join(choices))} Default: {choices[0]}.",
             values,
         )
+    flags.DEFINE_list(
+        "transform",
+        None,
+        "What is fitted: none, log, or auto for logarithms where the target is skewed. Default: "
+        "auto for default and auto, else none.",
+        values,
+    )
     flags.DEFINE_enum(
         "start",
         None,
@@ -65,7 +73,9 @@ def define(values: flags.FlagValues) -> None:
     )
     for name, text in _SWITCHES.items():
         flags.DEFINE_bool(name, False, text, values)
-    flags.DEFINE_integer("max_iterations", 100, "The most L-BFGS iterations.", flag_values=values)
+    flags.DEFINE_integer(
+        "max_iterations", 100, "The most iterations of learning.", flag_values=values
+    )
     flags.DEFINE_float(
         "max_test_s_per_point",
         None,
@@ -160,7 +170,9 @@ def _start(values: flags.FlagValues, width: int, isotropic: bool) -> Params | No
 def options(values: flags.FlagValues, width: int) -> dict[str, Any]:
     """Keyword arguments for `gpx.sweep`. Those that can be swept over are lists."""
     lists: dict[str, Any] = {
-        name: values[name].value for name in _LISTS if values[name].value is not None
+        name: values[name].value
+        for name in (*_LISTS, "transform")
+        if values[name].value is not None
     }
     if values.kernel is not None:
         lists["kernel"] = list(map(kernel, _listed_kernels(values.kernel)))

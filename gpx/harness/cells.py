@@ -11,8 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from gpx import metrics
+from gpx.distributions.base import Distribution, Normal
 from gpx.harness.data.dataset import Dataset
 from gpx.harness.results import Record
 from gpx.inference.clusters import typical
@@ -20,11 +22,12 @@ from gpx.kernels import calls, parsing
 from gpx.kernels.expression import Expression
 from gpx.kernels.term import OwnTerm
 from gpx.methods import Method, Settings, calibration, is_built_in
+from gpx.model import answering, assessing, distribution, unknowns
 from gpx.model import job as jobs
 from gpx.model import options as known
-from gpx.model import predict as prediction
 from gpx.runtime import staging
-from gpx.types import Params
+from gpx.tables.encoding import Encoded
+from gpx.types import Kernel, Params
 
 MEASURES = (
     "smse",
@@ -64,6 +67,7 @@ class Cell:
     settings: Settings
     params: Params | None
     run: int
+    given_kernel: Kernel | None = None  # as the user wrote it, before its columns were bound
 
     @property
     def options(self) -> Record:
@@ -71,6 +75,11 @@ class Cell:
         values = {name: getattr(self.settings, name) for name in known.OPTIONS}
         options = {k: v for k, v in values.items() if v != known.OPTIONS[k] and k != "budget_s"}
         options |= {name: value for name, value in self.settings.own}
+        if self.method.chooses:  # its own kernel and transform are no options of the user's
+            options |= {"kernel": self.settings.kernel, "transform": self.settings.transform}
+            options = {k: v for k, v in options.items() if (k, v) != ("transform", "auto")}
+            if self.given_kernel is None:
+                del options["kernel"]
         if kernel := options.get("kernel"):
             parts = kernel.terms() if isinstance(kernel, Expression) else ()
             own = [term.function for term in parts if isinstance(term, OwnTerm)]
@@ -108,7 +117,7 @@ def listed(value: Any) -> list[Any]:
 def plan(
     methods: Sequence[Method],
     m: Any,
-    shape: tuple[int, ...],
+    table: Encoded,
     runs: int,
     params: Params | None,
     options: Record,
@@ -120,23 +129,31 @@ def plan(
             raise ValueError(f"Option {name} has no values. Give one, or leave it out.")
         if not any(method.reads(name) for method in methods):
             for value in listed(values):  # raises, naming the methods that do read it
-                known.settings_for(methods[0], None, shape, {name: value})
+                known.settings_for(methods[0], None, len(table.x), {name: value})
     for method in methods:
         read = {name: listed(values) for name, values in options.items() if method.reads(name)}
         sizes = listed(method.sizes or [None] if m is None else m)
         combinations = itertools.product(itertools.product(*read.values()), sizes)
-        every = dict.fromkeys(
-            known.settings_for(method, size, shape, dict(zip(read, values, strict=True)), params)
-            for values, size in combinations
-        )
+        every = {}
+        for values, size in combinations:
+            given = dict(zip(read, values, strict=True))
+            every[jobs.settled(table, method, size, params, given)[0]] = given.get("kernel")
         for settings in sorted(every, key=lambda each: each.budget_s or each.m):
-            yield from (Cell(method, settings, params, run) for run in range(runs))
+            yield from (Cell(method, settings, params, run, every[settings]) for run in range(runs))
+
+
+def _crps(predicted: Distribution, y: Float[np.ndarray, " t"]) -> float:
+    """In closed form for a normal, and else as twice the mean pinball loss of its quantiles."""
+    if isinstance(predicted, Normal):
+        return float(metrics.crps(y, predicted.mean(), predicted.var()))
+    gaps = ((level, y - predicted.ppf(level)) for level in (np.arange(100) + 0.5) / 100)
+    return float(2 * np.mean([np.mean(gap * (level - (gap < 0))) for level, gap in gaps]))
 
 
 def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Record:
     compiled_before = staging.compile_seconds()
     options = {name: getattr(cell.settings, name) for name in known.OPTIONS}
-    options |= dict(cell.settings.own)
+    options |= dict(cell.settings.own) | {"kernel": cell.given_kernel}
     with staging.rehearsing(), staging.watching() as programs:
         job = jobs.prepare(
             data.x_train,
@@ -148,8 +165,11 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
             pad=False,
             **fit_options,
         )
-        model = jobs.run(job, data.y_train, data.y_std_train)
-        predicted, test_s = prediction.timed_prediction(model, data.x_test)
+        model = assessing.run(job, data.y_train, data.y_std_train)
+        predicted, test_s = answering.timed_prediction(model, data.x_test)
+    if unknowns.is_unknown(model, data.x_test).any():
+        predicted = answering.at_encoded(model, data.x_test)
+    crps = _crps(distribution.around(model, predicted, data.y_std_test), data.y_test)
     if data.y_std_test is not None:
         predicted = predicted._replace(noise_variance=predicted.noise_variance + data.y_std_test**2)
     mean, latent, noise = predicted
@@ -158,7 +178,7 @@ def _measure(cell: Cell, data: Dataset, seed: int, fit_options: Record) -> Recor
         "smse": float(metrics.smse(data.y_test, mean, data.y_train)),
         "msll": float(metrics.msll(data.y_test, mean, latent + noise, data.y_train)),
         "rmse": float(metrics.rmse(data.y_test, mean)),
-        "crps": float(metrics.crps(data.y_test, mean, latent + noise)),
+        "crps": crps,
         "coverage_95": calibration.coverage_95(predicted, data.y_test),
         **model.seconds,
         "test_s": test_s,

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import tqdm
@@ -19,13 +19,14 @@ from gpx.harness.data import dataset as datasets
 from gpx.harness.data.dataset import Dataset
 from gpx.harness.data.named import load_dataset
 from gpx.harness.results import Record
-from gpx.kernels import calls, parsing
+from gpx.kernels import parsing
 from gpx.methods import Method
 from gpx.model import options as known
 from gpx.model import remarks
 from gpx.runtime import devices as meshes
 from gpx.runtime import progress as progress_line
 from gpx.tables import arrays, encoding
+from gpx.transforms import features
 from gpx.types import Params
 
 PAPER_METHODS = ("sod", "fitc", "hybrid", "local")
@@ -61,6 +62,14 @@ def _checked(data: Dataset | str) -> tuple[Dataset, encoding.Columns, tuple[str,
         y_std_test=arrays.known_stds(data.y_std_test, len(y_test), "y_std_test"),
     )
     return numeric, columns, names
+
+
+def _as_fingerprinted(data: Dataset, columns: encoding.Columns) -> Dataset:
+    """With text as 0/1 columns, which is how stored results know it."""
+    step = features.Indicators.of(columns)
+    return dataclasses.replace(
+        data, x_train=step.forward(data.x_train), x_test=step.forward(data.x_test)
+    )
 
 
 def _require_same_sweep(earlier: list[Record], shared: Record, path: Path) -> None:
@@ -163,22 +172,22 @@ def sweep(
             tqdm.tqdm.write(text, sys.stderr)
 
     data, columns, names = _checked(data)
+    remarks.announce(remarks.on_columns(columns))
     remarks.announce(remarks.suspected_codes(data.x_train, data.y_train, columns, None))
     data, overlap = _overlap_handled(data, drop_overlap, say)
+    table = encoding.Encoded(data.x_train, columns, names)
     if options.get("kernel") is not None:
         listed = map(parsing.resolve, cells.listed(options["kernel"]))
-        options["kernel"] = [calls.bound(each, names, encoding.groups(columns)) for each in listed]
+        options["kernel"] = list(listed)
     n = len(data.y_train)
-    planned = list(cells.plan(chosen, m, data.x_train.shape, runs, params, options))[
-        shard[0] :: shard[1]
-    ]
+    planned = list(cells.plan(chosen, m, table, runs, params, options))[shard[0] :: shard[1]]
     if m is not None and any(size > n for size in cells.listed(m)):
         say(f"There are {n:,} training rows, so m = {n} is used for any larger m.")
     fit_options = {"dtype": known.checked_dtype(dtype), "devices": devices}
     meshes.mesh_of(devices)
     shared = {
         "dataset": data.name,
-        "data_fingerprint": datasets.fingerprint(data),
+        "data_fingerprint": datasets.fingerprint(_as_fingerprinted(data, columns)),
         "data_note": data.note,
         "n_train": n,
         "n_test": len(data.y_test),
@@ -202,10 +211,12 @@ def sweep(
     too_slow_at: dict[str, float] = {}
     worker = isolation.Worker(time_limit_s or 0)
 
+    encoded = dataclasses.replace(data, x_train=cast(Any, table))
+
     def outcome(cell: cells.Cell) -> Record:
         if time_limit_s is None:
-            return cells.run(cell, data, seed, fit_options)
-        found = worker.run(cells.run, cell, data, seed, fit_options)
+            return cells.run(cell, encoded, seed, fit_options)
+        found = worker.run(cells.run, cell, encoded, seed, fit_options)
         return cells.failed(cell, seed, found) if isinstance(found, str) else found
 
     with contextlib.closing(worker), progress_line.showing("", shown=False):

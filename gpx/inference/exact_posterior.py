@@ -15,7 +15,7 @@ from gpx.kernels import calls
 from gpx.linalg import jitter, tiles
 from gpx.linalg.products import dot, transposed, with_part
 from gpx.runtime import compiler, machine, ownership, staging, tuning
-from gpx.types import Kernel, Params, Scalar
+from gpx.types import Kernel, Params, Prediction, Scalar
 
 _BLOCK = 64
 
@@ -46,6 +46,24 @@ class ExactPosterior(Posterior):
     def lowered(self, shift: float) -> Self:
         (of_ones,) = matrices.solved(self.root, np.ones((len(self.root), 1), self.root.dtype))
         return dataclasses.replace(self, weights=np.asarray(self.weights) - shift * of_ones)
+
+    def targets(self) -> Float[np.ndarray, " n"]:
+        """Those that it was trained on, from the weights."""
+        from scipy.linalg import solve_triangular  # slow to import
+
+        root = np.asarray(self.root, float) + np.diag(~self.rows().filled().real)
+        return solve_triangular(root, solve_triangular(root, self.weights, "T", True), lower=True)
+
+    def left_out(self, rows: Rows, recentred: bool = False) -> Prediction:
+        """For its own rows, in order. With `recentred`, the constant mean does without each too."""
+        root, own = np.asarray(self.root, float), slice(rows.size)
+        precision, weights = np.einsum("ij,ij->j", root, root)[own], np.asarray(self.weights)[own]
+        if recentred:
+            shifts = (rows.y.mean() - rows.y) / max(rows.size - 1, 1)
+            weights = weights - shifts * (root.sum(1) @ root)[own]
+        noise = np.exp(2 * np.float64(self.params.log_noise_std))
+        variance = np.maximum(1 / precision - noise - rows.known, 0)
+        return Prediction(rows.y - weights / precision, variance, noise)
 
     def for_targets(self, data: Rows) -> list[Self]:
         every = matrices.solved(self.root, sites.targets_at(np.asarray(self.inputs), data))

@@ -22,7 +22,7 @@ from gpx.kernels import augmented, calls
 from gpx.linalg import jitter, products, tiles
 from gpx.linalg.products import dot
 from gpx.runtime import blocks, devices, ownership, staging, tuning
-from gpx.types import Kernel, Params, Scalar
+from gpx.types import Kernel, Params, Prediction, Scalar
 
 _UPDATE_ROWS = 256
 
@@ -172,6 +172,41 @@ class InducingPosterior(Posterior):
         left = np.diag(self.covariance(np.asarray(self.inputs)))
         return super().support()._replace(noise=np.maximum(left, 0)[self.rows().filled().real])
 
+    def left_out(self, rows: Rows) -> Prediction:
+        """Divides each row's own factor out of the posterior of its projection."""
+        from scipy.linalg import solve_triangular  # slow to import
+
+        real, inputs, factor = self._prior_factor()
+        root, noise = (
+            np.asarray(self.root)[np.ix_(real, real)],
+            np.exp(2.0 * np.asarray(self.params[2])),
+        )
+
+        def of_block(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            cross = matrices.between(self.kernel, self.params, inputs, rows.x[at])
+            projected = np.sum(solve_triangular(factor, cross, lower=True) ** 2, 0)
+            prior = np.diag(matrices.between(self.kernel, self.params, rows.x[at], rows.x[at]))
+            residual = np.maximum(prior - projected, 0)
+            variance = np.maximum(projected - np.sum((root @ cross) ** 2, 0), 0)
+            site = noise + rows.known[at] + residual * (not self.variational)
+            kept = np.maximum(1 - variance / site, 1e-9)
+            errors = (rows.y[at] - np.asarray(self.weights)[real] @ cross) / kept
+            return rows.y[at] - errors, variance / kept + residual
+
+        every = np.array_split(np.arange(rows.size), tuning.ceil_div(rows.size, _UPDATE_ROWS))
+        mean, variance = np.hstack(list(map(of_block, every)))
+        return Prediction(mean, variance, noise)
+
+    def _prior_factor(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "m m"]]:
+        """Which inducing points are real, those points, and their prior's Cholesky factor."""
+        inputs = np.asarray(self.inputs)[real := self.rows().filled().real]
+        prior = matrices.between(self.kernel, self.params, inputs, inputs)
+        return (
+            real,
+            inputs,
+            np.linalg.cholesky(prior + np.diag(float(self.jitter) * np.diag(prior))),
+        )
+
     def for_targets(self, data: Rows) -> list[Self]:
         variant = staging.Static(Variant(self.kernel, self.variational))
         arguments = variant, self.params, data.padded(), Inducing(self.inputs, self.real)
@@ -183,10 +218,8 @@ class InducingPosterior(Posterior):
         from scipy.linalg import cholesky, qr, solve_triangular  # slow to import
 
         between = functools.partial(matrices.between, self.kernel, self.params)
-        real = self.rows().filled().real
-        inputs, among = np.asarray(self.inputs)[real], np.ix_(real, real)
-        prior = between(inputs, inputs)
-        factor = cholesky(prior + np.diag(float(self.jitter) * np.diag(prior)), lower=True)
+        real, inputs, factor = self._prior_factor()
+        among = np.ix_(real, real)
         weights, whole_root = np.array(self.weights), np.array(self.root)
         mean, root = factor.T @ weights[real], whole_root[among] @ factor
         noise = np.exp(2 * np.float64(self.params.log_noise_std)) + known

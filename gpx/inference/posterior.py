@@ -1,6 +1,7 @@
 """The m-point predictor that the exact GP, FITC and VFE all reduce to."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from gpx.inference import matrices
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented, calls
 from gpx.linalg import products
-from gpx.runtime import blocks, ownership, tuning
+from gpx.runtime import blocks, ownership, staging, tuning
 from gpx.types import Kernel, Params, Prediction, Scalar
 
 
@@ -41,6 +42,13 @@ class Posterior:
             self.kernel, self.params, self.inputs, x
         )
         return matrices.between(self.kernel, self.params, x, x) - explained.T @ explained
+
+    def parts(self, x: Float[np.ndarray, "t D"], each: Sequence[Params]) -> list[tuple]:
+        kernel, size = augmented.bare(self.kernel), tuning.bucket(min(len(x), 1024))
+        padded = np.pad(x, ((0, -len(x) % size), (0, 0))).reshape(-1, size, x.shape[1])
+        views = (dataclasses.replace(self, kernel=kernel, params=params) for params in each)
+        found = ([staging.run(Posterior.moments, v, block)[:2] for block in padded] for v in views)
+        return [tuple(np.hstack(blocks)[:, : len(x)]) for blocks in found]
 
     def support(self) -> matrices.Support:
         return matrices.Support.of(self.kernel, self.params, self.rows())

@@ -38,6 +38,12 @@ class BuiltIn(Posterior, Protocol):
     def lowered(self, shift: float) -> Self:
         """With every target less by `shift`, so that the constant mean can follow an update."""
 
+    def left_out(self, rows: Any) -> Prediction:
+        """At the `Rows` that it was trained on, each without itself, in closed form."""
+
+    def parts(self, x: Float[np.ndarray, "t D"], each: Any) -> list[tuple]:
+        """The mean and variance of the part of the function that each of these params leaves on."""
+
     def for_targets(self, data: Any) -> list[Self]:
         """A posterior for each column of y in these `Rows`, which are those it was trained on."""
 

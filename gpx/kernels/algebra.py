@@ -3,7 +3,6 @@
 Each part of a sum has a std. A product has one, that of its first factor.
 """
 
-from gpx.kernels.expression import Groups
 import abc
 import dataclasses
 import functools
@@ -14,9 +13,19 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.kernels.expression import Expression, Gradients, Names, Slot, namespace
+from gpx.kernels.expression import (
+    OFF,
+    Expression,
+    Gradients,
+    Groups,
+    Names,
+    Slot,
+    namespace,
+    unpacked,
+)
 from gpx.types import Kernel, Params
 
 MOST_TERMS = 32
@@ -159,6 +168,16 @@ class Combination(Operand):
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sum(Combination):
     symbol, join, later_stds = "+", operator.add, 1
+
+    def summands(self, params: Params, width: int, names: Names = None) -> dict[str, Params]:
+        starts = np.cumsum([0, *(part.size(width) + 1 for part in self.parts)])[:-1]
+        texts, found = [part.text(names) for part in self.parts], {}
+        for place, text in enumerate(texts):
+            values = unpacked(params)
+            values[np.delete(starts, place)] = OFF
+            name = f"{text} (term {place + 1})" if texts.count(text) > 1 else text
+            found[name] = self.packed(values.astype(np.asarray(params.log_noise_std).dtype))
+        return found
 
     def later_slots(self, place: int, slots: list[Slot]) -> list[Slot]:
         """Later parts start smaller, and repeated ones shorter: equal parts would stay equal."""

@@ -1,7 +1,5 @@
 """What inference asks of any kernel: a built-in one, a user's function, or either augmented."""
 
-from gpx.kernels.expression import Groups
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +9,7 @@ from jaxtyping import Array, Float
 
 from gpx.kernels import algebra, augmented
 from gpx.kernels.augmented import Augmented
-from gpx.kernels.expression import Expression, Gradients, Names, namespace
+from gpx.kernels.expression import Expression, Gradients, Groups, Names, namespace
 from gpx.linalg.products import dot
 from gpx.runtime import devices
 from gpx.types import Kernel, Params

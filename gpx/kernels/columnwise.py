@@ -38,7 +38,9 @@ class ColumnwiseTerm(Term):
     def contract(self, params: Params, xa: Array, xb: Array, weights: Array) -> Gradients:
         return self.pulled_back(self.compared, params, xa, xb, weights)
 
-    def pulled_back(self, part: Callable[..., Array], params: Params, xa: Array, xb: Array, weights: Array) -> Gradients:
+    def pulled_back(
+        self, part: Callable[..., Array], params: Params, xa: Array, xb: Array, weights: Array
+    ) -> Gradients:
         """If xa is xb, the whole gradient in the points is given as that in xa."""
         using = distances.SYMMETRIC if xa is xb else distances.CLOSED_FORM
 
@@ -74,7 +76,9 @@ class Levels(ColumnwiseTerm):
 
     def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
         own = self.chosen(x)
-        return scattered(own @ np.sqrt(np.arange(1, own.shape[1] + 1, dtype=x.dtype))[:, None], 4)[:, 0]
+        return scattered(own @ np.sqrt(np.arange(1, own.shape[1] + 1, dtype=x.dtype))[:, None], 4)[
+            :, 0
+        ]
 
 
 manhattan = Manhattan("manhattan")

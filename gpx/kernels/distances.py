@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
-from gpx.runtime import tuning
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from gpx.linalg.products import dot
+from gpx.runtime import tuning
 
 # Up to this many dimensions, plain differences are as fast as a product and lose no digits.
 _DIRECT_DIMENSIONS = 4

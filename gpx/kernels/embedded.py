@@ -55,10 +55,11 @@ class Periodic(Embedded):
         return wound
 
 
-def periodic(period: float | Sequence[float]) -> Periodic:
+def periodic(period: Any) -> Periodic:
     """exp(-2 sum over columns of sin^2(pi difference / period) / lengthscale^2) (MacKay 1998).
 
     `period` is where learning starts, in the user's units: one number, or one for each column.
+    For a column of dates it is in days, or is a duration such as `timedelta(7)` or "24 hours".
     """
     return Periodic("periodic", se_ard.shape, se_ard.slope).start(period=period)
 

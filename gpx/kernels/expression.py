@@ -21,6 +21,7 @@ Gradients: TypeAlias = tuple[Params, Float[Array, "a D"], Float[Array, "b D"]]
 Names: TypeAlias = Sequence[str] | None
 Groups: TypeAlias = Sequence[Sequence[int]]  # the features that each of the user's columns becomes
 DEFAULT_NOISE_STD = 0.25
+OFF = -32.0  # the log std of a part that is switched off
 
 
 class Slot(NamedTuple):
@@ -141,6 +142,10 @@ class Expression(abc.ABC):
     @abc.abstractmethod
     def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
         """The inputs in a space where Euclidean distance is the kernel's own."""
+
+    def summands(self, params: Params, width: int, names: Names = None) -> dict[str, Params]:
+        """For each term of a sum, by name, these params with the other terms switched off."""
+        return {self.text(names): params}
 
     def variance(self, params: Params, x: Float[Any, "n D"]) -> Any:
         """The size of this kernel beside others in a sum."""

@@ -1,12 +1,11 @@
 """Kernels from text, such as "linear + se_ard * periodic(7)". Nothing is evaluated as code."""
 
-from gpx.kernels import columnwise, tabular
 import ast
 import copyreg
 import warnings
 from typing import Any
 
-from gpx.kernels import algebra, embedded, stationary
+from gpx.kernels import algebra, columnwise, coregional, embedded, seasonal, stationary, tabular
 from gpx.kernels.dot_product import Linear, linear
 from gpx.kernels.expression import Expression
 from gpx.kernels.term import OwnTerm
@@ -29,6 +28,11 @@ BY_NAME: dict[str, algebra.Operand] = {
     )
 }
 CATALOGUE = f"{', '.join(BY_NAME)}, periodic(PERIOD)"
+_MAKERS: dict[str, Any] = {
+    "periodic": embedded.periodic,
+    "table": tabular.table,
+    "dated_table": seasonal.dated_table,
+}
 _LONGEST = 200_000  # characters
 _DEEPEST = 4 * algebra.MOST_TERMS
 _PREFIXES = ("k", "kernels", "gpx.kernels")
@@ -70,10 +74,10 @@ def _kernel(node: ast.expr, depth: int = 0) -> algebra.Operand:
             return first + second if isinstance(symbol, ast.Add) else first * second
         case ast.Call(ast.Attribute(value=inner, attr="on" | "start" | "fix" as call)):
             function = getattr(_kernel(inner, depth + 1), call)
-        case ast.Call(func=called) if _name(called) == "periodic":
-            function = embedded.periodic
-        case ast.Call(func=called) if _name(called) == "table":
-            function = tabular.table
+        case ast.Call(func=called, args=[base, count]) if _name(called) == "correlated":
+            return coregional.correlated(_kernel(base, depth + 1), _value(count))
+        case ast.Call(func=called) if _name(called) in _MAKERS:
+            function = _MAKERS[str(_name(called))]
         case _ if (name := _name(node)) is None:
             raise SyntaxError("use kernels, +, *, brackets, .on(...), .start(...) and .fix(...)")
         case _ if name in BY_NAME:
@@ -137,6 +141,8 @@ for _kind in (
     columnwise.Manhattan,
     columnwise.Levels,
     tabular.Tabular,
+    seasonal.Seasonal,
+    coregional.Coregional,
     algebra.Sum,
     algebra.Product,
 ):

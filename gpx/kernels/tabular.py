@@ -20,24 +20,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.kernels import distances
 from gpx.kernels.columnwise import ColumnwiseTerm, scattered
 from gpx.kernels.distances import Columnwise, squared_distances
 from gpx.kernels.embedded import flexible
-from gpx.kernels.expression import Gradients, Names, Slot, namespace
+from gpx.kernels.expression import OFF, Gradients, Names, Slot, namespace, unpacked
 from gpx.kernels.stationary import correlation
 from gpx.linalg.products import dot
 from gpx.types import Params
 
 PIECES = 8  # of each warp
-OFF = -32.0  # the log std of a part that is switched off
-_PARTS = {
+_SUMMANDS = {
     "std": "plane",
     "effect_std": "plane",
-    "effect_stds": "levels",
+    "effect_std of codes": "levels",
     "twin_std": "twins",
-    "rough_std": "rough",
-    "smooth_std": "smooth",
 }
 _WIDEST_MIXING, _WIDEST = 32, 20_000
 _PLACES = 4  # dimensions in which a column's levels are scattered, to find neighbours
@@ -47,6 +43,12 @@ _PLACES = 4  # dimensions in which a column's levels are scattered, to find neig
 class Tabular(ColumnwiseTerm):
     numbers: int
     codes: int
+
+    def __post_init__(self) -> None:
+        if not 0 < self.numbers <= self.numbers + self.codes <= _WIDEST:
+            raise ValueError(
+                f"The default takes up to {_WIDEST:,} columns. Use fewer, or name a kernel."
+            )
 
     def text(self, names: Names = None, prefix: str = "") -> str:
         return f"{self.name}({self.numbers}, {self.codes})"
@@ -65,17 +67,35 @@ class Tabular(ColumnwiseTerm):
             slots += [Slot("mixing", 0.0, None, c, False) for c in numbers for _ in numbers]
         return slots
 
-    def only(self, params: Params, is_kept: Callable[[str], bool]) -> Params:
-        """With the other parts switched off."""
-        slots = self.slots(self.numbers + self.codes)
-        owners = [_PARTS.get(slot.name + "s" * ((slot.column or 0) >= self.numbers)) for slot in slots]
-        is_off = np.array([owner is not None and not is_kept(owner) for owner in owners])
-        values = np.where(is_off, OFF, np.hstack([params.log_signal_std, params.log_lengthscale]))
-        return params._replace(log_signal_std=values[0], log_lengthscale=values[1:])  # type: ignore[arg-type]
+    def slot_names(self) -> np.ndarray:
+        """Of `every_slot`, with those that belong to columns of codes told apart."""
+        slots = self.every_slot(self.numbers + self.codes)
+        return np.array([s.name + " of codes" * ((s.column or 0) >= self.numbers) for s in slots])
+
+    def _owners(self) -> np.ndarray:
+        """For each slot that is the std of a part, that part's name."""
+        names = self.slot_names()[:-1]
+        plain = [name.removesuffix("_std") * name.endswith("_std") for name in names]
+        return np.array([*map(_SUMMANDS.get, names, plain), ""])
+
+    def without(self, params: Params, parts: Sequence[str]) -> Params:
+        values = np.where(np.isin(self._owners(), parts), OFF, unpacked(params))
+        return self.packed(values.astype(np.asarray(params.log_noise_std).dtype))
+
+    def summands(self, params: Params, width: int, names: Names = None) -> dict[str, Params]:
+        owners = self._owners()
+        every = [str(name) for name in dict.fromkeys(owners[unpacked(params) > OFF / 2]) if name]
+        return {name: self.without(params, [o for o in every if o != name]) for name in every}
+
+    def _optional(self, values: dict[str, Any]) -> list[tuple[Callable[..., Array], Any]]:
+        """The costly parts, each with the log stds that can switch it off."""
+        return [(self._rough, values["rough_std"]), (self._smooth, values["smooth_std"])]
 
     def _warped(self, values: dict[str, Any], x: Float[Any, "n D"]) -> Float[Any, "n numbers"]:
         xp, knots = namespace(x), values["knot"].reshape(-1, self.numbers)
-        slopes = xp.exp(values["warp"].reshape(-1, self.numbers) - values["rough_scale"][: self.numbers])
+        slopes = xp.exp(
+            values["warp"].reshape(-1, self.numbers) - values["rough_scale"][: self.numbers]
+        )
         # The outer pieces go on beyond the data.
         edges = xp.pad(knots, ((1, 1), (0, 0)), constant_values=((-np.inf, np.inf), (0, 0)))
         low, high = (jax.lax.stop_gradient(e) if xp is jnp else e for e in (edges[:-1], edges[1:]))
@@ -97,7 +117,9 @@ class Tabular(ColumnwiseTerm):
     def _simple(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
         values, width = self.named(params, xa.shape[1]), self.numbers
         effects = jnp.exp(2 * values["effect_std"])
-        plane = jnp.exp(2 * params.log_signal_std) + dot(xa[:, :width] * effects[:width], xb[:, :width].T)
+        plane = jnp.exp(2 * params.log_signal_std) + dot(
+            xa[:, :width] * effects[:width], xb[:, :width].T
+        )
         levels = effects[width:].sum() - self._differing(using, effects, xa, xb)
         return plane + levels + jnp.exp(2 * values["twin_std"]) * _are_twins(xa, xb)
 
@@ -119,12 +141,12 @@ class Tabular(ColumnwiseTerm):
     def _summed(self, params: Params, of_part: Callable[..., Any]) -> Any:
         """A part that is switched off costs nothing, so one program serves every kind of member."""
         values, total = self.named(params, self.numbers + self.codes), of_part(self._simple)
-        for part, std in ((self._rough, values["rough_std"]), (self._smooth, values["smooth_std"])):
+        for part, stds in self._optional(values):
 
             def with_part(total: Any, part: Any = part) -> Any:
                 return jax.tree.map(jnp.add, total, of_part(part))
 
-            total = jax.lax.cond(std[0] > OFF / 2, with_part, lambda total: total, total)
+            total = jax.lax.cond(stds.max() > OFF / 2, with_part, lambda total: total, total)
         return total
 
     def compared(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
@@ -136,8 +158,10 @@ class Tabular(ColumnwiseTerm):
     def diagonal(self, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
         values, x = self.named(params, x.shape[1]), self.chosen(x)
         effects, width = jnp.exp(2 * values["effect_std"]), self.numbers
-        stds = [values[name] for name in ("twin_std", "rough_std", "smooth_std")]
-        level = jnp.exp(2 * jnp.hstack([params.log_signal_std, *stds])).sum() + effects[width:].sum()
+        stds = [values["twin_std"], *(stds for _, stds in self._optional(values))]
+        level = (
+            jnp.exp(2 * jnp.hstack([params.log_signal_std, *stds])).sum() + effects[width:].sum()
+        )
         return level + jnp.sum(x[:, :width] ** 2 * effects[:width], 1)
 
     def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
@@ -146,7 +170,9 @@ class Tabular(ColumnwiseTerm):
         x, blocks = self.chosen(x), []
         log_rate = 2 * values["rough_std"] - values["rough_scale"]
         if xp is jnp or values["rough_std"][0] > OFF / 2:
-            blocks.append(self._warped(values, x) * xp.exp(log_rate / 2 + values["rough_scale"])[:width])
+            blocks.append(
+                self._warped(values, x) * xp.exp(log_rate / 2 + values["rough_scale"])[:width]
+            )
         else:
             blocks.append(0 * x[:, :width])
         blocks.append(self._mixed(values, x) * xp.exp(values["smooth_std"]))
@@ -171,6 +197,4 @@ def _are_twins(xa: Float[Array, "a D"], xb: Float[Array, "b D"]) -> Array:
 
 
 def table(numbers: int, codes: int) -> Tabular:
-    if not 0 < numbers <= numbers + codes <= _WIDEST:
-        raise ValueError(f"The default takes up to {_WIDEST:,} columns. Use fewer, or name a kernel.")
     return Tabular("table", numbers, codes)

@@ -1,12 +1,13 @@
 """A single kernel, with the columns, starts and fixed values that the user chose for it."""
 
-from gpx.kernels.expression import Groups
 import abc
 import dataclasses
+import datetime
 import functools
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -16,15 +17,34 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gpx.kernels.algebra import Operand, function_name
-from gpx.kernels.expression import Names, Slot, namespace
+from gpx.kernels.expression import Groups, Names, Slot, namespace
 from gpx.runtime import devices
 from gpx.types import Params
 
 _LARGEST = 1e300
+_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
+_DAYS |= {"month": 365.2425 / 12, "year": 365.2425}
+_DURATION = re.compile(rf"(\d+\.?\d*) ?({'|'.join(_DAYS)})s?")
 
 
 def _is_between(value: Any, low: Any, high: Any) -> bool:
     return isinstance(value, numbers.Real) and low < value < high
+
+
+def _in_days(value: Any) -> list[Any]:
+    """A flat list, with each duration as a number of days, which is how dates are counted."""
+    if isinstance(value, np.timedelta64):
+        unit = np.datetime_data(value.dtype)[0]
+        return [
+            float(value.astype("m8[s]" if unit in "YM" else value.dtype) / np.timedelta64(1, "D"))
+        ]
+    if isinstance(value, datetime.timedelta):
+        return [value / datetime.timedelta(1)]
+    if isinstance(value, str) and (parts := _DURATION.fullmatch(value.strip().lower())):
+        return [float(parts[1]) * _DAYS[parts[2]]]
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [each for item in value for each in _in_days(item)]
+    return [value.item() if hasattr(value, "item") else value]
 
 
 def lengthscale_slots(columns: Sequence[int]) -> list[Slot]:
@@ -132,7 +152,7 @@ class Term(Operand):
         starts = dict(self.starts)
         for name, value in values.items():
             least = 0 if self._known(name).is_log else -math.inf
-            array = np.asarray(value, object).ravel()
+            array = np.array(_in_days(value), object)
             if not array.size or not all(_is_between(each, least, _LARGEST) for each in array):
                 kind = "positive" if least == 0 else "finite"
                 raise ValueError(

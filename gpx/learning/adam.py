@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from gpx.inference import dense
 from gpx.inference.selection.sites import Sites
@@ -47,29 +47,32 @@ def one_round(
     course: Course,
     batches: Sites,
     rates: Float[Array, " steps"],
-) -> tuple[State, Int[Array, ""]]:
-    """The state after a step on each batch, and how many of them could not be factorised."""
+) -> tuple[State, Float[Array, " steps"]]:
+    """The state after a step on each batch, and each one's log likelihood: NaN if it failed."""
     import optax  # slow to import, and not needed where the program comes from the cache
 
     (kernel, shape), dtype = options.value, rates.dtype
     adam = optax.scale_by_adam(*_MEMORIES, _EPSILON)
 
-    def gradient(values: Array, batch: Sites) -> Array:
+    def gradient(values: Array, batch: Sites) -> tuple[Array, Array]:
         params = Params(values[1:-1].reshape(shape), values[0], values[-1])
         amount = jnp.asarray(least_jitter(dtype), dtype)
         block = dense.Block(kernel, amount, params, batch.at(params.log_noise_std))
         (vector, signal, noise), _, _, by_known = block.gradient()
         noise += 2 * calls.noise_variance(params) * jnp.sum(by_known * (batch.share - 1))
         likelihood = jnp.hstack([signal, vector, noise]) / jnp.sum(batch.rows.real, dtype=dtype)
-        return jax.grad(course.prior.penalty)(values) / course.rows - likelihood
+        return block.value(), jax.grad(course.prior.penalty)(values) / course.rows - likelihood
 
     def step(state: State, given: tuple[Sites, Array]) -> tuple[State, Array]:
         batch, rate = given
-        slope = jnp.where(course.strides > 0, gradient(state.values, batch), 0)
+        value, slope = gradient(state.values, batch)
+        slope = jnp.where(course.strides > 0, slope, 0)
         failed = ~jnp.isfinite(slope).all()
-        move, moments = adam.update(jnp.where(failed, 0, slope), optax.ScaleByAdamState(*state.moments))
+        move, moments = adam.update(
+            jnp.where(failed, 0, slope), optax.ScaleByAdamState(*state.moments)
+        )
         values = (state.values - rate * course.strides * move).at[-1].add(failed * _RETREAT)
-        return State(jnp.clip(values, course.lower, course.upper), tuple(moments)), failed
+        values = jnp.clip(values, course.lower, course.upper)
+        return State(values, tuple(moments)), jnp.where(failed, np.nan, value)
 
-    state, failures = jax.lax.scan(step, state, (batches, rates))
-    return state, failures.sum()
+    return jax.lax.scan(step, state, (batches, rates))

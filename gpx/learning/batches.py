@@ -3,8 +3,6 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from gpx.knobs import K
-
 _CLUMPS = 4  # in a batch of close rows
 
 
@@ -12,13 +10,14 @@ def _clumps(
     z: Float[np.ndarray, "n E"], count: int, size: int, rng: np.random.Generator
 ) -> Int[np.ndarray, "count size"]:
     """Each batch is the rows nearest to a few random ones."""
-    clumps = K("clumps", _CLUMPS)
-    anchors = z[rng.integers(len(z), size=count * clumps)]
+    anchors = z[rng.integers(len(z), size=count * _CLUMPS)]
     distances = np.sum(z**2, 1) - 2 * anchors @ z.T
     near = np.argpartition(distances, size - 1, 1)[:, :size]
     near = np.take_along_axis(near, np.take_along_axis(distances, near, 1).argsort(1), 1)
-    by_rank = near.reshape(count, clumps, size).swapaxes(1, 2).reshape(count, -1)
-    return np.array([rows[np.sort(np.unique(rows, return_index=True)[1])[:size]] for rows in by_rank])
+    by_rank = near.reshape(count, _CLUMPS, size).swapaxes(1, 2).reshape(count, -1)
+    return np.array(
+        [rows[np.sort(np.unique(rows, return_index=True)[1])[:size]] for rows in by_rank]
+    )
 
 
 def draw(

@@ -85,7 +85,9 @@ class Coarse:
     def rivals(self, several: bool = True) -> list[Float[np.ndarray, " slots"]]:
         """The screen's starts, the best first: one for each smoothness that the kernel can have."""
         shapes = [tuple(np.exp(self.space.start[self.extras]))]
-        shapes += [ROUGH_SHAPE, SMOOTH_SHAPE] if several and self.kernel.shape is flexible.shape else []
+        shapes += (
+            [ROUGH_SHAPE, SMOOTH_SHAPE] if several and self.kernel.shape is flexible.shape else []
+        )
         first, *others = screening.screen(
             self.kernel, shapes, self.x, self.y, len(self.scales) == 1
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.inference import patchwork
+from gpx.inference import patch_runs, patchwork
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.selection import sites
 from gpx.learning import from_sites
@@ -28,15 +28,19 @@ def _train(params: Params, order: Array, x: Array, y: Array, settings: Settings)
     kernel, params = settings.kernel, devices.fetch(params)
     rows = sites.merged(in_order(order, x, y, settings)[0]).at(params.log_noise_std)
     centres = patchwork.centres_for(kernel, params, rows.x, settings.m)
-    patchwork.store(posterior := Patchwork.over(kernel, params, rows, centres, settings.m))
+    patch_runs.store(posterior := Patchwork.over(kernel, params, rows, centres, settings.m))
     return posterior
 
 
 @staging.on_host
 def _test(posterior: Patchwork, x_test: Float[Any, "t D"]) -> Prediction:
-    patchwork.store(posterior)  # a loaded model has no factors yet
-    mean, variance, _ = patchwork.answers(posterior, devices.fetch(x_test))
+    patch_runs.store(posterior)  # a loaded model has no factors yet
+    mean, variance, _ = patch_runs.answers(posterior, devices.fetch(x_test))
     return Prediction(mean, variance, np.exp(2 * np.asarray(posterior.params.log_noise_std)))
+
+
+def _memory(n: int, settings: Settings) -> float:
+    return min(8.0 * n * settings.m, patchwork.MOST_STORED_BYTES / 8) + 12.0 * settings.m**2
 
 
 patches = Method(
@@ -47,8 +51,6 @@ patches = Method(
     _test,
     sizes=powers_of_two(32, 512),
     default_m=128,
-    memory=lambda n, settings: (
-        min(8.0 * n * settings.m, patchwork.MOST_STORED_BYTES / 8) + 12.0 * settings.m**2
-    ),
+    memory=_memory,
     takes_y_std=True,
 )

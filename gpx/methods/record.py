@@ -88,6 +88,10 @@ class Option(NamedTuple):
     default: Any
 
 
+def _no_estimate(n: int, settings: Settings) -> float:
+    return 0
+
+
 class Method(NamedTuple):
     """An approximation. Each phase is a pure function, which gpx compiles and times.
 
@@ -105,7 +109,7 @@ class Method(NamedTuple):
     sizes: tuple[int, ...] = (32, 64, 128, 256, 512)  # the sweep's default m; () if it takes none
     default_m: int = 512
     options: tuple[str | Option, ...] = ()  # what it reads, beyond what every method takes
-    memory: Callable[[int, Settings], float] = lambda n, settings: 0  # floats held at once
+    memory: Callable[[int, Settings], float] = _no_estimate  # floats held at once
 
     spreads: bool = True  # whether it runs on several devices; if not, each host runs it whole
 

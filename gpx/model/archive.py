@@ -12,6 +12,8 @@ import jax
 import numpy as np
 
 from gpx import methods
+from gpx.distributions.curve import Curve
+from gpx.distributions.shaped import Shape
 from gpx.inference.clusters import Clusters, LocalPosterior
 from gpx.inference.conditionals import NeighbourPosterior
 from gpx.inference.exact_posterior import ExactPosterior
@@ -24,23 +26,28 @@ from gpx.kernels import calls, parsing
 from gpx.kernels.augmented import Augmented
 from gpx.methods import Method, Settings
 from gpx.methods.calibration import Calibration
-from gpx.model.released.choice import Choice, Trial
-from gpx.model.released.error_bars import ErrorBars
+from gpx.methods.default.ensemble import Ensemble
+from gpx.methods.default.error_bars import ErrorBars
+from gpx.methods.default.member import Link, Member
 from gpx.methods.estimators import Foreign
 from gpx.methods.experts import ExpertsPosterior
 from gpx.methods.local import BatchedPosterior
 from gpx.methods.pcg import IterativePosterior
 from gpx.methods.sod import Subset
+from gpx.model.fields import Fields, Training
 from gpx.model.released import migrations
-from gpx.model.fields import Fields
+from gpx.model.released.choice import Choice, Trial
+from gpx.model.released.error_bars import ErrorBars as ReleasedErrorBars
 from gpx.runtime import devices, machine
 from gpx.tables import encoding
 from gpx.tables.encoding import Column
+from gpx.transforms import features
 from gpx.transforms.scaling import Scaling
-from gpx.transforms.steps import Detrend, Standardise
+from gpx.transforms.steps import Bounds, Detrend, Logarithm, Standardise, Tame
 from gpx.types import Kernel, Params
 
 FORMAT_VERSION = 3
+_SMALL = ("sod", "fitc", "vfe", "hybrid")
 M = TypeVar("M", bound=Fields)
 
 # The only types that a file can name. These names and the types' fields are the format.
@@ -68,7 +75,22 @@ _TYPES: dict[str, Any] = {
     "trial": Trial,
     "column": Column,
     "patchwork": Patchwork,
-    "error_bars": ErrorBars,
+    "error_bars": ReleasedErrorBars,
+    "variance_factor": ErrorBars,
+    "ensemble": Ensemble,
+    "member": Member,
+    "link": Link,
+    "training": Training,
+    "shape": Shape,
+    "curve": Curve,
+    "indicators": features.Indicators,
+    "gaps": features.Gaps,
+    "scatter": features.Scatter,
+    "arrange": features.Arrange,
+    "label": features.Label,
+    "tame": Tame,
+    "logarithm": Logarithm,
+    "bounds": Bounds,
     "augmented": Augmented,
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
@@ -186,8 +208,13 @@ def _decode(node: Any, arrays: Any, given: dict[str, Any]) -> Any:
 
 
 def gathered(model: M) -> M:
+    """In host memory. A method whose point is to be small keeps only a sample of its rows."""
     posterior, parts = devices.fetch(model._posterior), tuple(map(gathered, model._targets))
-    return dataclasses.replace(model, _posterior=posterior, _devices=None, _targets=parts)
+    is_small = model.method.name in _SMALL or not methods.is_built_in(model.method)
+    rows = model._rows.sample() if model._rows and is_small else model._rows
+    return dataclasses.replace(
+        model, _posterior=posterior, _devices=None, _targets=parts, _rows=rows
+    )
 
 
 def write(model: Fields, file: IO[bytes], objects: list[Any] | None = None) -> None:
@@ -218,9 +245,9 @@ def _bound(kernel: Kernel, fields: dict[str, Any], arrays: Any) -> Kernel:
     names, scaling, columns = (
         _decode(fields[name], arrays, {}) for name in ("feature_names", "_scaling", "_columns")
     )
-    return calls.bound(
-        kernel, names, encoding.groups(columns or encoding.plain(scaling.width, names))
-    )
+    columns = columns or encoding.plain(scaling.width, names)
+    steps = getattr(scaling, "input_steps", [features.Indicators.of(columns)])
+    return calls.bound(kernel, names, features.groups_of(steps, columns))
 
 
 def read(file: IO[bytes], source: Any, kind: type[M], **given: Any) -> M:

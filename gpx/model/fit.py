@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from gpx.methods import Method
+from gpx.model import assessing, remarks, sharing, targets
+from gpx.model import correlated as correlating
 from gpx.model import job as jobs
-from gpx.model import remarks, sharing, targets
+from gpx.model.fields import Training
 from gpx.model.model import Model
 from gpx.runtime import progress
 from gpx.types import Params
@@ -22,15 +26,18 @@ def fit(
     devices: Any = None,
     y_std: Any = None,
     shared: bool = False,
+    correlated: bool = False,
     **options: Any,
 ) -> Model:
     """Fits a Gaussian process to inputs x, (n, D) or (n,), and targets y, (n,) or (n, k).
 
-    x may be a data frame, with dates and text among its columns.
+    x may be a data frame, with dates, text and gaps among its columns. Each of several targets may
+    have gaps too.
 
     Args:
       method: a name or a `gpx.methods.Method`. Without one it is "default", which chooses for
-        you; "auto" if `budget_s` is given; and "hybrid" if m, params or a method's option is.
+        you; "auto" if `budget_s` is given; and "hybrid" if m or a method's option is, or
+        params that are not the default's own.
       m: the subset size, number of inducing points, cluster size or number of neighbours.
       seed: fixes every random choice.
       params: hyperparameters in the units of x and y, to start from or, with `fixed=True`, to keep.
@@ -39,8 +46,9 @@ def fit(
         docs/scaling.md.
       y_std: each row's known noise std, in y's units. Its variance adds to the learned one.
       shared: whether several targets share hyperparameters and one factorisation.
-      **options: kernel, trend, start, max_iterations, fixed, calibrate, selection,
-        optimiser, optimise_inducing, clustering, hyperparameters, budget_s and
+      correlated: whether to learn how several targets, and their noises, vary together.
+      **options: kernel, trend, transform, robust, start, max_iterations, fixed, calibrate,
+        selection, optimiser, optimise_inducing, clustering, hyperparameters, budget_s and
         max_test_s_per_point. See docs/methods.md.
 
     >>> import numpy as np, gpx
@@ -53,11 +61,21 @@ def fit(
     with progress.showing("gpx.fit"):
         job = jobs.prepare(x, method, m, seed, params, dtype, devices, options, pad=True)
         table, stds, names = targets.read(y, y_std, len(job.x))
-        if shared and len(table) > 1:
+        for name, is_empty in zip(names, np.isnan(table).all(1), strict=True):
+            if is_empty:
+                raise ValueError(
+                    f"The target {name or 'in one column of y'} has no values. Leave it out."
+                )
+        if correlated and shared:
+            raise ValueError(
+                "shared=True and correlated=True are two different models. Choose one."
+            )
+        if correlated:
+            model = correlating.fit(job, table, stds, names)
+        elif shared and len(table) > 1:
             model = sharing.fit(job, table, stds, names)
         else:
-            model = targets.joined(
-                [jobs.run(job, *each) for each in zip(table, stds, names, strict=True)]
-            )
+            parts = [assessing.run(job, *each) for each in zip(table, stds, names, strict=True)]
+            model = targets.joined(parts, rows=Training(job.x, table.T.copy()))
     remarks.announce(model.warnings)
     return model

@@ -1,76 +1,56 @@
-"""Predictions of rows by a model that has not seen them."""
+"""Predictions of rows by a model that has not seen them, for a plot."""
 
-import dataclasses
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from gpx import methods
-from gpx.inference.clusters import typical
-from gpx.methods import running
-from gpx.methods.estimators import Foreign
-from gpx.model import job
-from gpx.model import predict as prediction
-from gpx.model.fields import row_hashes
+from gpx.distributions.base import Distribution
+from gpx.model import answering, cross_validate, distribution
+from gpx.model.fields import Training
 from gpx.model.model import Model
+from gpx.types import Prediction
 
 _FOLDS, _MOST_ROWS, _FEWEST_UNSEEN = 5, 2000, 20
 
 
 class HeldOut(NamedTuple):
-    y: Float[np.ndarray, " t"]
-    mean: Float[np.ndarray, " t"]
-    std: Float[np.ndarray, " t"]  # of an observation
+    y: np.ndarray
+    predicted: Distribution
     source: str
 
 
-def _trained_on(model: Model, x: np.ndarray, y: np.ndarray, y_std: Any) -> Model:
-    """The same method and hyperparameters, on these rows alone."""
-    scaling, fixed = model._scaling, not isinstance(model._posterior, Foreign)
-    standard = scaling.standard_params(typical(model.params), model.settings.kernel)
-    params = jax.tree.map(lambda field: np.asarray(field, model.dtype), standard)
-    kernel, rows = job.whole_kernel(model.settings, scaling), scaling.rows(x, y, y_std, model.dtype)
-    changes: dict[str, Any] = {
-        "kernel": kernel,
-        "fixed": fixed,
-        "calibrate": False,
-        "start": "given",
-    }
-    settings = dataclasses.replace(model.settings, **changes)
-    method, data = (
-        methods.as_fit_runs_it(model.method, settings),
-        scaling.for_phases(rows.x, rows.known),
+def _cross_validated(model: Model, rows: Training) -> tuple[Training, Prediction]:
+    own = model._rows
+    if own is not None and len(own.y) == model.n_train and model.method.chooses:
+        return own, cross_validate.of_one(model)
+    needed = -(-_MOST_ROWS * _FOLDS // len(rows.y))
+    folds, each = zip(
+        *itertools.islice(cross_validate.by_folds(model, rows, _FOLDS), needed), strict=True
     )
-    with model._running():
-        fitted = running.fit(method, settings, 0, params, data, rows.y)
-    return dataclasses.replace(model, _posterior=fitted.posterior)
+    each = tuple(Prediction._make(np.broadcast_arrays(*found)) for found in each)
+    return rows.take(np.hstack(folds)), jax.tree.map(lambda *fields: np.hstack(fields), *each)
 
 
-def predictions(
-    model: Model, x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"], y_std: Any
-) -> HeldOut:
-    """Of the rows that the model has not seen, if there are enough; else by cross-validation."""
-    y_std, order = (
-        np.zeros(len(y)) if y_std is None else y_std,
-        np.random.default_rng(0).permutation(len(y)),
-    )
-    unseen = (
-        order[:0] if model._seen is None else order[~np.isin(row_hashes(x, y), model._seen)[order]]
-    )
-    if len(unseen) >= min(_FEWEST_UNSEEN, len(y)):
-        pairs, source = [(model, unseen[:_MOST_ROWS])], "rows that the model has not seen"
+def predictions(model: Model, rows: Training, left_out: Prediction | None = None) -> HeldOut:
+    """Of the rows that the model has not seen, if there are enough; else by cross-validation.
+
+    `left_out` has that for one of several correlated targets, which cannot be trained alone.
+    """
+    rows, source = rows.take(~np.isnan(rows.y)), "rows, cross-validated, hyperparameters kept"
+    is_unseen = np.zeros(len(rows.y), bool)
+    if model._seen is not None:
+        is_unseen = ~np.isin(model._hashes(rows.x, rows.y), model._seen)
+    if is_unseen.sum() >= min(_FEWEST_UNSEEN, len(rows.y)):
+        rows = rows.take(
+            np.random.default_rng(0).permutation(np.flatnonzero(is_unseen))[:_MOST_ROWS]
+        )
+        found, source = answering.at_encoded(model, rows.x), "rows that the model has not seen"
+    elif left_out is not None:
+        rows, found = model._all_rows("gpx.plot"), left_out
     else:
-        folds = np.array_split(order, min(_FOLDS, len(y)))
-        folds = [fold[:_MOST_ROWS] for fold in folds[: -(-_MOST_ROWS // len(folds[0]))]]
-        kept = (order[~np.isin(order, fold)] for fold in folds)
-        models = (_trained_on(model, x[rows], y[rows], y_std[rows]) for rows in kept)
-        pairs = list(zip(models, folds, strict=True))
-        source = "cross-validated, hyperparameters kept"
-    parts: list[Any] = []
-    for trained, rows in pairs:
-        mean, variance, noise = prediction.at_encoded(trained, x[rows])
-        parts.append([y[rows], mean, np.sqrt(variance + noise + y_std[rows] ** 2)])
-    values, mean, std = np.hstack(parts)
-    return HeldOut(values, mean, std, source)
+        rows, found = _cross_validated(model, rows)
+    shown = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(rows.y)))[:_MOST_ROWS]
+    rows, found = rows.take(shown), Prediction._make(a[shown] for a in np.broadcast_arrays(*found))
+    return HeldOut(rows.y, distribution.around(model, found, rows.y_std), source)

@@ -1,11 +1,5 @@
 """One checked request to fit, and running it for one target."""
 
-from gpx.kernels import tabular
-from gpx.kernels.expression import Expression
-from gpx.transforms import features
-from gpx.transforms.steps import Logarithm, is_skewed, likeliest_shift
-import contextlib
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -16,18 +10,22 @@ from jaxtyping import Float
 
 from gpx import methods
 from gpx.checks import whole_number
-from gpx.kernels import calls, parsing
-from gpx.kernels.augmented import Augmented
+from gpx.inference.rows import Rows
+from gpx.kernels import calls, tabular
+from gpx.kernels.expression import Expression
 from gpx.linalg import jitter
 from gpx.methods import Method, Settings, running
 from gpx.model import memory, options, remarks, starts
-from gpx.model.fields import row_hashes
+from gpx.model.fields import Training, row_hashes, whole_kernel
 from gpx.model.model import Model
 from gpx.runtime import devices as meshes
 from gpx.runtime import machine, staging
 from gpx.tables import encoding
+from gpx.tables.encoding import Encoded
+from gpx.transforms import features
 from gpx.transforms.scaling import Scaling
-from gpx.types import Kernel, Params
+from gpx.transforms.steps import Logarithm, is_skewed, likeliest_shift
+from gpx.types import Params
 
 
 class Job(NamedTuple):
@@ -44,6 +42,47 @@ class Job(NamedTuple):
     asked_m: int | None
     pad: bool  # if not, a method's own phases run at the exact sizes, as a sweep must time them
 
+    def changed(self, **settings: Any) -> "Job":
+        return self._replace(settings=dataclasses.replace(self.settings, **settings))
+
+    def on(self, rows: np.ndarray) -> "Job":
+        """With only these rows."""
+        x = self.x[rows]
+        m = min(self.settings.m, len(x)) if self.method.sizes else len(x)
+        return self._replace(x=x).changed(m=m)
+
+
+def settled(
+    table: Encoded,
+    method: str | Method | None,
+    m: int | None,
+    params: Params | None,
+    given: dict[str, Any],
+) -> tuple[Settings, Method, tuple[Any, ...]]:
+    """The settings and the method, and the steps from the table to what that kernel reads."""
+    x, columns, names = table
+    steps, (own_steps, own) = (
+        features.for_any_kernel(x, columns),
+        features.for_table_kernel(x, columns),
+    )
+    implied = options.kernel_for(params, own, len(features.features_of(steps, columns)))
+    has_kernel = given.get("kernel") is not None
+    if method is None:
+        is_foreign = params is not None and (has_kernel or implied is options.OPTIONS["kernel"])
+        method = options.default_method(m, is_foreign, given)
+    method = methods.resolve(method)
+    if not has_kernel:
+        given = given | {"kernel": own if method.chooses and params is None else implied}
+    settings = options.settings_for(method, m, len(x), given)
+    if not isinstance(kernel := settings.kernel, tabular.Tabular):
+        kernel = calls.bound(kernel, names, features.groups_of(steps, columns))
+        return dataclasses.replace(settings, kernel=kernel), method, steps
+    if kernel != own:
+        raise ValueError(
+            f"The kernel {kernel.text()} is for a table of other columns. Leave it out."
+        )
+    return settings, method, own_steps
+
 
 def prepare(
     x: Any,
@@ -58,30 +97,13 @@ def prepare(
 ) -> Job:
     machine.refuse_if_forked()
     staging.forget_users_programs()
-    dtype = options.checked_dtype(dtype)
-    seed, (x, columns, names) = whole_number("seed", seed, 0), encoding.learn(x)
+    dtype, seed = options.checked_dtype(dtype), whole_number("seed", seed, 0)
+    x, columns, names = table = encoding.learn(x)
     if not len(x):
         raise ValueError("x has no rows. Fitting needs at least one.")
-    steps, table_steps = features.for_any_kernel(x, columns), features.for_table_kernel(x, columns)
-    table = tabular.table(table_steps[1], len(table_steps[0][-1].order) - table_steps[1])
-    implied = options.kernel_for(params, table, len(features.features_of(steps, columns)))
-    has_kernel = given.get("kernel") is not None
-    if method is None:
-        is_foreign = params is not None and (has_kernel or implied is options.OPTIONS["kernel"])
-        method = options.default_method(m, is_foreign, given)
-    method = methods.resolve(method)
-    if not has_kernel:
-        given = given | {"kernel": table if method.chooses and params is None else implied}
-    settings = options.settings_for(method, m, len(x), given)
-    if isinstance(kernel := settings.kernel, tabular.Tabular):
-        if (kernel.numbers, kernel.codes) != (table.numbers, table.codes):
-            raise ValueError(f"The kernel {kernel.text()} is for a table of another width. Leave it out.")
-        steps = table_steps[0]
-    else:
-        kernel = calls.bound(kernel, names, features.groups_of(steps, columns))
-    settings = dataclasses.replace(settings, kernel=kernel)
+    settings, method, steps = settled(table, method, m, params, given)
     if params is not None:
-        params = starts.checked(params, kernel, len(features.features_of(steps, columns)))
+        params = starts.checked(params, settings.kernel, len(features.features_of(steps, columns)))
         settings = dataclasses.replace(settings, start="given")
     elif settings.fixed:
         raise ValueError("fixed=True needs the values to keep. Pass them as params.")
@@ -107,6 +129,7 @@ def _logarithm(job: Job, y: Float[np.ndarray, " n"]) -> Logarithm | None:
 
 
 def scaling_for(job: Job, y: Float[np.ndarray, " n"], y_std: np.ndarray | None) -> Scaling:
+    """y may have gaps, which are passed over."""
     kernel, screened = job.settings.kernel, job.settings.start == "screened"
     has_starts = isinstance(kernel, Expression) and any(term.starts for term in kernel.terms())
     return Scaling.of(
@@ -118,18 +141,65 @@ def scaling_for(job: Job, y: Float[np.ndarray, " n"], y_std: np.ndarray | None) 
         isotropic=starts.is_isotropic(job.params, kernel),
         trend=job.settings.trend == "linear",
         robust=screened or (job.method.chooses and job.params is None),
-        logarithm=_logarithm(job, y),
-        keep_constants=has_starts or (job.params is not None and not isinstance(kernel, tabular.Tabular)),
+        logarithm=_logarithm(job, y[~np.isnan(y)]),
+        keep_constants=has_starts
+        or (job.params is not None and not isinstance(kernel, tabular.Tabular)),
     )
 
 
-def whole_kernel(settings: Settings, scaling: Scaling) -> Kernel:
-    """The kernel as the phases get it. A user's is copied, so that later edits leave the model."""
-    kernel, trend, known = settings.kernel, scaling.detrend.slopes is not None, scaling.known_noise
-    if not parsing.is_data(kernel):
-        with contextlib.suppress(Exception):  # a user's object can fail in any way
-            kernel = copy.deepcopy(kernel)
-    return Augmented(kernel, trend, known) if trend or known else kernel
+def fitted_to(job: Job, scaling: Scaling, rows: Rows, start: Params) -> running.Fitted:
+    """Runs the job's method on standardised rows."""
+    method, settings = job.method, job.settings
+    if scaling.known_noise and not method.takes_y_std:
+        raise ValueError(
+            f"Method {method.name} does not take y_std, which robust=True needs too. If its phases "
+            "leave the covariance to gpx's functions and settings.kernel, give it takes_y_std=True."
+        )
+    if job.pad or settings.start == "screened":
+        method = methods.as_fit_runs_it(method, settings)
+    inner = dataclasses.replace(settings, kernel=whole_kernel(settings.kernel, scaling))
+    start = jax.tree.map(lambda field: np.asarray(field, job.dtype), start)
+    with jax.enable_x64(job.dtype == "float64"), meshes.using(job.mesh):
+        x = scaling.for_phases(rows.x, rows.known)
+        fitted = running.fit(method, inner, job.seed, start, x, rows.y)
+    if meshes.any_nan(fitted.posterior):
+        raise jitter.failure()
+    return fitted
+
+
+def model_of(
+    job: Job, scaling: Scaling, fitted: running.Fitted, rows: Training, name: str | None
+) -> Model:
+    x, y, _ = rows.take(~np.isnan(rows.y)) if np.isnan(rows.y).any() else rows
+    return Model(
+        method=job.method,
+        settings=job.settings,
+        params=starts.reported(fitted.params, job.settings.kernel, scaling),
+        feature_names=job.feature_names,
+        target_name=name,
+        n_train=len(y),
+        dtype=job.dtype,
+        evaluations=fitted.evaluations,
+        stop_reason=fitted.stop_reason,
+        jitter=remarks.jitter_used(fitted.posterior),
+        seconds=fitted.seconds,
+        warnings=(
+            *remarks.on_columns(job.columns),
+            *remarks.suspected_codes(x, y, job.columns, name),
+            *remarks.on_size(job.asked_m, len(y)),
+            *remarks.on_fit(
+                job.method, job.settings, fitted, len(y), job.dtype, scaling.known_noise
+            ),
+        ),
+        _posterior=fitted.posterior,
+        _scaling=scaling,
+        _calibration=fitted.calibration,
+        _devices=job.mesh,
+        _columns=job.columns,
+        optimiser=fitted.optimiser,
+        _seen=row_hashes(x, y),
+        _rows=rows,
+    )
 
 
 def run(
@@ -138,47 +208,8 @@ def run(
     y_std: Float[np.ndarray, " n"] | None = None,
     target_name: str | None = None,
 ) -> Model:
-    method, settings, dtype, kernel = job.method, job.settings, job.dtype, job.settings.kernel
-    if y_std is not None and not method.takes_y_std:
-        raise ValueError(
-            f"Method {method.name} does not take y_std. If its phases leave the covariance to "
-            "gpx's functions and settings.kernel, give it takes_y_std=True."
-        )
     scaling = scaling_for(job, y, y_std)
-    start = jax.tree.map(
-        lambda a: np.asarray(a, dtype), starts.standard(job.params, kernel, scaling)
-    )
-    rows = scaling.rows(job.x, y, y_std, dtype)
-    data = scaling.for_phases(rows.x, rows.known), rows.y
-    if job.pad or settings.start == "screened":
-        method = methods.as_fit_runs_it(method, settings)
-    inner = dataclasses.replace(settings, kernel=whole_kernel(settings, scaling))
-    with jax.enable_x64(dtype == "float64"), meshes.using(job.mesh):
-        fitted = running.fit(method, inner, job.seed, start, *data)
-    if meshes.any_nan(fitted.posterior):
-        raise jitter.failure()
-    return Model(
-        method=job.method,
-        settings=settings,
-        params=starts.reported(fitted.params, kernel, scaling),
-        feature_names=job.feature_names,
-        target_name=target_name,
-        n_train=len(y),
-        dtype=dtype,
-        evaluations=fitted.evaluations,
-        stop_reason=fitted.stop_reason,
-        jitter=remarks.jitter_used(fitted.posterior),
-        seconds=fitted.seconds,
-        warnings=(
-            *remarks.suspected_codes(job.x, y, job.columns, target_name),
-            *remarks.on_size(job.asked_m, len(y)),
-            *remarks.on_fit(job.method, settings, fitted, len(y), dtype, y_std is not None),
-        ),
-        _posterior=fitted.posterior,
-        _scaling=scaling,
-        _calibration=fitted.calibration,
-        _devices=job.mesh,
-        _columns=job.columns,
-        optimiser=fitted.optimiser,
-        _seen=row_hashes(job.x, y),
-    )
+    start = starts.standard(job.params, job.settings.kernel, scaling)
+    fitted = fitted_to(job, scaling, scaling.rows(job.x, y, y_std, job.dtype), start)
+    rows = Training(job.x, y.copy(), y_std if y_std is None else y_std.copy())
+    return model_of(job, scaling, fitted, rows, target_name)

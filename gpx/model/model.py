@@ -1,17 +1,31 @@
 """A fitted model."""
 
 import dataclasses
+import functools
 import io
 from typing import Any
 
-from gpx.model import archive, summary
+from gpx.model import archive, likelihood, summary
 from gpx.model.fields import Fields
 from gpx.runtime import machine
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model(Fields):
-    """What `gpx.fit` returns. Print it for a summary; pass it to `gpx.predict` or `gpx.save`."""
+    """What `gpx.fit` returns. Print it for a summary; pass it to `gpx.predict` or `gpx.save`.
+
+    `scores` has the default's "rmse", "r2" and "coverage_95" on held-out "rows", and is None if no
+    rows were held out. `discounted` lists the rows that `robust=True` took for outliers.
+    """
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        """Of all the training targets, in their own units, under the GP with `params`.
+
+        It is exact up to 4,096 rows, whatever the method. Beyond, it treats blocks of close rows
+        as independent. It is computed when it is first asked for.
+        """
+        return likelihood.of(self)
 
     def __reduce__(self) -> tuple:
         """A model file, and the user's own objects that it refers to."""

@@ -1,6 +1,5 @@
 """From the options that a caller gives to a method and its settings."""
 
-from gpx.kernels.tabular import Tabular
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 
 from gpx import methods
 from gpx.kernels import embedded
+from gpx.kernels.tabular import Tabular
 from gpx.methods import Method, Settings, running
 from gpx.methods.default import phases
-from gpx.methods.record import EVERY_METHOD
 from gpx.types import Kernel, Params
 
 DTYPES = ("float64", "float32")
@@ -47,7 +46,9 @@ def default_method(m: int | None, foreign_params: bool, options: dict[str, Any])
     """`default`, unless the caller asked for something that only another method has."""
     if options.get("budget_s") is not None:
         return "auto"
-    particular = (v != OPTIONS.get(name) for name, v in options.items() if not methods.default.reads(name))
+    particular = (
+        v != OPTIONS.get(name) for name, v in options.items() if not methods.default.reads(name)
+    )
     return "hybrid" if m is not None or foreign_params or any(particular) else "default"
 
 

@@ -1,19 +1,22 @@
 """What a model warns of. All are printed with it; the gravest are also raised as warnings."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from gpx.kernels import calls
+from gpx.kernels.coregional import Coregional
 from gpx.learning import space
 from gpx.linalg import jitter
 from gpx.methods import Method, Settings, calibration, running
 from gpx.tables import encoding, suspects
 
 _CODE = "A code for a missing value?"
+_LEFT_OUT, _WILD = "Left out", "Wild targets?"
+_MOST_LISTED = 12
 _ALL_NOISE = 0.9  # of the targets' variance
 _NOT_CONVERGED = {
     "max_iterations": "Learning had not converged at max_iterations. Raise it to learn further.",
@@ -27,7 +30,7 @@ class RemarkWarning(UserWarning):
 
 def announce(remarks: Iterable[str]) -> None:
     for remark in remarks:
-        if calibration.USELESS in remark or remark.startswith((_CODE, "m = ")):
+        if calibration.USELESS in remark or remark.startswith((_CODE, _LEFT_OUT, _WILD, "m = ")):
             warnings.warn(remark, RemarkWarning, stacklevel=3)
 
 
@@ -48,9 +51,33 @@ def suspected_codes(
         for value, count in suspects.missing_codes(values):
             yield (
                 f"{_CODE} {value:.10g} stands far from the other values of {name}, in {count:,} "
-                f"row{'s' * (count > 1)}, and was learned as data. If it is a code, drop those "
-                f"rows (in a command, --missing={value:.10g} --drop_missing)."
+                f"row{'s' * (count > 1)}, and was learned as data. If it is a code, make it a "
+                f"gap (NaN, or in a command --missing={value:.10g}; for a target add --drop_missing)."
             )
+
+
+def listed(items: Sequence[Any]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(map(str, items[:_MOST_LISTED])) + f" and {more:,} more" * (more > 0)
+
+
+def on_columns(columns: encoding.Columns) -> Iterator[str]:
+    cures = {
+        encoding.EMPTY: "they are empty",
+        encoding.IDENTIFIERS: "they hold identifiers or free text, whose values hardly repeat. To "
+        "use one as levels, declare it categorical",
+    }
+    for kind, reason in cures.items():
+        if names := [c.label or f"column {i}" for i, c in enumerate(columns) if c.kind == kind]:
+            yield f"{_LEFT_OUT}: {listed(names)}. Such columns cannot be used, as {reason}."
+
+
+def wild_targets(rows: np.ndarray, target: str | None) -> str:
+    return (
+        f"{_WILD} The value of {target or 'y'} is far from what the other rows predict in "
+        f"row{'s' * (len(rows) > 1)} {listed(np.sort(rows).tolist())}, counting from 0. If such "
+        "values are errors, correct them or fit with robust=True (--robust)."
+    )
 
 
 def on_size(m: int | None, n: int) -> Iterator[str]:
@@ -76,7 +103,11 @@ def on_fit(
         )
     least_noise = np.min(fitted.params.log_noise_std)
     learned = not (settings.fixed or calls.holds_noise(settings.kernel))
-    if learned and not known_noise and least_noise <= space.log_noise_floor(dtype) + 1e-3:
+    if (
+        learned
+        and not (known_noise or method.chooses or isinstance(settings.kernel, Coregional))
+        and least_noise <= space.log_noise_floor(dtype) + 1e-3
+    ):
         yield "The noise is at its floor. The targets may be noise-free, or rows may be repeated."
     unchecked = not method.chooses and settings.trend == "constant" and n >= calibration.FEWEST_ROWS
     if learned and unchecked and np.exp(2 * least_noise) > _ALL_NOISE:

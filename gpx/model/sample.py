@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.checks import whole_number
+from gpx.distributions.base import LogNormal
 from gpx.inference import protocol, sequential
-from gpx.model import predict as prediction
+from gpx.model import answering
 from gpx.model.model import Model, checked
 from gpx.runtime import devices, machine, progress
 from gpx.tables import encoding
@@ -15,12 +16,13 @@ from gpx.tables import encoding
 MOST_POINTS, MOST_DENSE_DRAWS = 5000, 2048
 
 
-def _unit_root(model: Model, x: Float[np.ndarray, "t D"], wanted: str) -> Float[np.ndarray, "t r"]:
+def _unit_root(
+    model: Model, points: Float[np.ndarray, "t D"], wanted: str
+) -> Float[np.ndarray, "t r"]:
     """A root of the correlation matrix. Pivoting drops what rounding has made negative."""
     from scipy.linalg import lapack  # slow to import
 
     posterior = devices.fetch(model._posterior)
-    points = model._scaling.inputs(x).astype(np.float64)
     matrix = np.array(protocol.required(posterior, "covariance", wanted)(points), np.float64)
     size = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     matrix = np.clip(matrix / size / size[:, None], -1, 1)
@@ -54,25 +56,36 @@ def covariance(model: Model, x_test: Any) -> Float[np.ndarray, "t t *k"]:
     if not len(x):
         return np.zeros((0, 0))
     with progress.showing("gpx.covariance"), model._running(on_one_device=True):
-        root = _unit_root(model, x, "covariance")
-    root *= np.sqrt(prediction.at_encoded(model, x).variance)[:, None]
+        root = _unit_root(model, answering.features(model, x), "covariance")
+    mean, variance, _ = map(np.asarray, answering.at_encoded(model, x))
+    if logarithm := model._scaling.logarithm:
+        size = mean + logarithm.shift
+        root *= np.sqrt(np.log1p(variance / size**2))[:, None]
+        return np.outer(size, size) * np.expm1(root @ root.T)
+    root *= np.sqrt(variance)[:, None]
     return root @ root.T
 
 
-def _draws(
-    model: Model, x: Float[np.ndarray, "t D"], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    mean, variance, _ = prediction.at_encoded(model, x)
-    distinct, place = np.unique(x, axis=0, return_inverse=True)
+def _unit_draws(
+    model: Model, z: Float[np.ndarray, "t D"], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count t"]:
+    distinct, place = np.unique(z, axis=0, return_inverse=True)
     with model._running(on_one_device=True):
         most = MOST_DENSE_DRAWS if hasattr(model._posterior, "support") else MOST_POINTS
         if len(distinct) <= most:
-            root = _unit_root(model, distinct, "sample") if len(x) else np.zeros((0, 0))
+            root = _unit_root(model, distinct, "sample") if len(z) else np.zeros((0, 0))
             unit = rng.standard_normal((count, root.shape[1])) @ root.T
         else:
             support = protocol.required(devices.fetch(model._posterior), "support", "sample")()
-            unit = sequential.unit_draws(support, model._scaling.inputs(distinct), count, rng)
-    return np.asarray(mean) + np.sqrt(variance) * unit[:, place.ravel()]
+            unit = sequential.unit_draws(support, distinct, count, rng)
+    return unit[:, place.ravel()]
+
+
+def _scaled(model: Model, x: Float[np.ndarray, "t C"], unit: np.ndarray) -> np.ndarray:
+    mean, variance, _ = map(np.asarray, answering.at_encoded(model, x))
+    if logarithm := model._scaling.logarithm:
+        return LogNormal(mean, variance, float(logarithm.shift))._value(unit)
+    return mean + np.sqrt(variance) * unit
 
 
 def sample(
@@ -82,7 +95,7 @@ def sample(
 
     Up to 2,048 distinct points they have `covariance` exactly. Beyond, each point is drawn given
     its nearest training rows and earlier points, in time and memory that grow only linearly; each
-    point's std is then right to about 3%.
+    point's std is then right to about 3%. Draws of correlated targets are joint across them too.
 
     >>> import numpy as np, gpx
     >>> model = gpx.fit(x := np.linspace(0, 6, 30), np.sin(x), "full")
@@ -98,5 +111,11 @@ def sample(
         32 * count * len(x), f"{count:,} draws at {len(x):,} points", "Draw fewer at a time."
     )
     with progress.showing("gpx.sample"):
-        draws = [_draws(part, x, count, rng) for part in model._targets or [model]]
+        parts = model._targets or (model,)
+        each = [answering.features(part, x) for part in parts]
+        if model._is_correlated:
+            units = np.split(_unit_draws(parts[0], np.concatenate(each), count, rng), len(parts), 1)
+        else:
+            units = [_unit_draws(part, z, count, rng) for part, z in zip(parts, each, strict=True)]
+        draws = [_scaled(part, x, unit) for part, unit in zip(parts, units, strict=True)]
     return np.stack(draws, -1) if model._targets else draws[0]

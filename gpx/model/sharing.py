@@ -12,9 +12,9 @@ from jaxtyping import Float
 from gpx import methods
 from gpx.inference.matrices import Support
 from gpx.inference.rows import Rows
+from gpx.model import assessing, remarks, starts, targets
 from gpx.model import job as jobs
-from gpx.model import remarks, starts, targets
-from gpx.model.fields import row_hashes
+from gpx.model.fields import Training, row_hashes
 from gpx.model.job import Job
 from gpx.model.model import Model
 from gpx.runtime import devices, staging
@@ -42,22 +42,28 @@ def _sizes(support: Support, columns: Float[np.ndarray, "n k+1"]) -> Float[np.nd
 
 
 def fit(job: Job, table: Float[np.ndarray, "k n"], stds: list[Any], names: list[Any]) -> Model:
-    if stds[0] is not None or job.settings.calibrate or not methods.is_built_in(job.method):
+    has_own_rows = stds[0] is not None or job.settings.robust or np.isnan(table).any()
+    if has_own_rows or job.settings.calibrate or not methods.is_built_in(job.method):
         raise ValueError(
             "shared=True needs a built-in method and one covariance matrix for all targets, so it "
-            "cannot go with y_std or calibrate. Fit without it."
+            "cannot go with y_std, robust, calibrate or gaps in y. Fit without it."
         )
     scalings = [jobs.scaling_for(job, y, None) for y in table]
     z, kernel = scalings[0].inputs(job.x), job.settings.kernel
-    standard = np.stack([s.detrend.forward(y, z) for s, y in zip(scalings, table, strict=True)])
+    standard = np.stack(
+        [s.rows(job.x, y, None, "float64").y for s, y in zip(scalings, table, strict=True)]
+    )
     # In the first target's units, which are then those of any given params.
-    model = jobs.run(job, scalings[0].detrend.inverse(mix := _typical_mix(standard), z))
+    mix = _typical_mix(standard)
+    model = jobs.run(job.changed(transform="none"), scalings[0].detrend.inverse(mix, z))
+    model = dataclasses.replace(model, _posterior=assessing.without_held_rows(model._posterior))
     learned, began = model._scaling.standard_params(model.params, kernel), staging.now()
     with model._running(on_one_device=True):
         sizes = np.ones(len(table))
         if not job.settings.fixed and not np.ndim(learned.log_noise_std):
-            whole = jobs.whole_kernel(job.settings, model._scaling)
-            sizes = _sizes(Support.of(whole, learned, Rows(z, mix)), np.c_[standard.T, mix])
+            sizes = _sizes(
+                Support.of(model._whole_kernel, learned, Rows(z, mix)), np.c_[standard.T, mix]
+            )
         data = Rows(z.astype(job.dtype), (standard.T / sizes).astype(job.dtype))
         shared = model._posterior if model._devices.size == 1 else devices.fetch(model._posterior)
         posteriors = shared.for_targets(data)
@@ -66,7 +72,7 @@ def fit(job: Job, table: Float[np.ndarray, "k n"], stds: list[Any], names: list[
         table, names, scalings, sizes, posteriors, strict=True
     ):
         detrend = scaling.detrend._replace(spread=scaling.detrend.spread * size)
-        scaling = scaling._replace(target_steps=(detrend,))
+        scaling = scaling._replace(target_steps=(*scaling.target_steps[:-1], detrend))
         codes = remarks.suspected_codes(job.x, y, job.columns, name)
         part = dataclasses.replace(
             model,
@@ -78,7 +84,10 @@ def fit(job: Job, table: Float[np.ndarray, "k n"], stds: list[Any], names: list[
             _posterior=posterior,
             _scaling=scaling,
             _seen=row_hashes(job.x, y),
+            _rows=Training(job.x, y.copy()),
         )
         parts.append(part)
     train_s = model.seconds["train_s"] + staging.now() - began
-    return targets.joined(parts, model.seconds | {"train_s": train_s})
+    return targets.joined(
+        parts, model.seconds | {"train_s": train_s}, Training(job.x, table.T.copy())
+    )

@@ -1,153 +1,221 @@
 """The text that a model prints as."""
 
+import collections
 import dataclasses
-import math
+from collections.abc import Iterator
 from html import escape
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from gpx.inference.clusters import typical
+from gpx.inference import matrices
 from gpx.kernels import calls
-from gpx.kernels.expression import Expression, unpacked
+from gpx.kernels.coregional import NEW_RECORD
+from gpx.kernels.expression import OFF, unpacked
+from gpx.kernels.seasonal import CYCLES, Seasonal
 from gpx.methods.calibration import Calibration
-from gpx.methods.estimators import Foreign
+from gpx.methods.default.ensemble import Ensemble
+from gpx.methods.default.kinds import table_of
+from gpx.model import effects, hyperparameters
 from gpx.model.fields import Fields
-from gpx.tables import encoding
-from gpx.types import Params
+from gpx.model.hyperparameters import raw_labels
+from gpx.model.remarks import listed
 
-Row = tuple[str, str]
-
-
-def raw_labels(model: Fields) -> list[str]:
-    """One for each of the user's columns, numbered as in the training file if it had no names."""
-    places = model._file_columns[1] if model._file_columns else range(len(model._columns))
-    return list(model.feature_names or (f"column {i}" for i in places))
-
-
-def column_labels(model: Fields) -> list[str]:
-    """One for each encoded column."""
-    pairs = zip(model._columns, raw_labels(model), strict=True)
-    plain = (encoding.NUMBER, encoding.LEVELS)
-    return encoding.labels(
-        model._columns, [name + " (days)" * (c.kind not in plain) for c, name in pairs]
-    )
+_MOST_NAMED = 8
+_ENDINGS = {
+    "fixed": "none, as the hyperparameters were given",
+    "converged": "converged after {} evaluations",
+    "max_iterations": "stopped at max_iterations, after {} evaluations",
+    "budget": "finished after {} steps",
+    "line_search_failed": "could go no further after {} evaluations",
+}
 
 
-def _own_kernels_rows(params: Params, names: list[str]) -> list[Row]:
-    values = np.exp(np.ravel(params.log_lengthscale))
-    if len(values) != len(names):
-        names = ["all columns"] if len(values) == 1 else list(map(str, range(len(values))))
-    rows = [(f"lengthscale, {name}", value) for name, value in zip(names, values, strict=True)]
-    rows += [("signal std", np.exp(params[1])), ("noise std", np.exp(params[2]))]
-    return [(label, f"{value:.4g}") for label, value in rows]
-
-
-def _expressions_rows(kernel: Expression, params: Params, names: list[str]) -> list[Row]:
-    terms = list(kernel.terms())
-    *pairs, (noise, log_noise) = zip(kernel.slots_of(params), unpacked(params), strict=True)
-    rows = []
-    for place, term in enumerate(terms):
-        own = [(slot, value) for slot, value in pairs if slot.term == place]
-        indent = "  " * (len(terms) > 1)
-        rows += [(f"term {place + 1}: {term.name}", "")] if indent else []
-        for slot, value in sorted(own, key=lambda pair: pair[0].name == "std"):
-            label = slot.name.replace("_", " ")
-            if slot.name == "std":
-                label = "signal std" if slot.unit else "relative std"
-            elif slot.column is not None:
-                shared = term.isotropic or not np.ndim(params.log_lengthscale)
-                label += f", {'all columns' if shared else names[slot.column]}"
-            if slot.is_log:
-                digits = 6 if slot.name == "period" else 4
-                rows.append(
-                    (indent + label, f"{math.exp(value):.{digits}g}" + " (fixed)" * slot.held)
-                )
-        if largest := max((abs(value) for slot, value in own if not slot.is_log), default=0):
-            rows.append((f"{indent}mixing, largest entry", f"{largest:.4g}"))
-    return [*rows, ("noise std", f"{math.exp(log_noise):.4g}" + " (fixed)" * noise.held)]
-
-
-def hyperparameters(model: Fields) -> list[Row]:
-    """Labels and values, in the user's units."""
-    if isinstance(model._posterior, Foreign):
-        return []
-    kernel, params, names = model.settings.kernel, typical(model.params), column_labels(model)
-    if isinstance(kernel, Expression):
-        rows = _expressions_rows(kernel, params, names)
-    else:
-        rows = _own_kernels_rows(params, names)
-    if model._scaling.known_noise:
-        rows[-1] = ("noise std, beyond y_std", rows[-1][1])
-    if (slopes := model._scaling.detrend.slopes) is not None:
-        pairs = zip(names, slopes / model._scaling.standard.spread, strict=True)
-        rows += [(f"least-squares slope, {name}", f"{slope:.4g}") for name, slope in pairs]
-    return rows
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 def heading(model: Fields) -> str:
-    settings = model.settings
-    names = model.feature_names and encoding.labels(model._columns, model.feature_names)
-    size = f", m = {settings.m}" if model.method.sizes else ""
+    settings, kernel = model.settings, getattr(model.settings.kernel, "base", model.settings.kernel)
     target = f" of {model.target_name}" if model.target_name else ""
-    trend = ", linear trend" if settings.trend == "linear" else ""
-    return (
-        f"gpx model{target}: {model.method.name}{size}, kernel "
-        f"{calls.name_of(settings.kernel, names)}{trend}, "
-        f"{model.n_train:,} rows, {len(model._columns)} columns, {model.dtype}"
+    facts = [model.method.name]
+    facts += [f"m = {settings.m}"] * bool(model.method.sizes)
+    if table_of(kernel) is None:
+        facts.append(f"kernel {calls.name_of(kernel, hyperparameters.kernel_names(model))}")
+    facts += ["linear trend"] * (settings.trend == "linear")
+    facts += ["on logarithms"] * bool(model._scaling.logarithm)
+    facts += ["robust"] * settings.robust + ["correlated"] * model._is_correlated
+    facts += [f"{model.n_train:,} rows", f"{len(model._columns)} columns", model.dtype]
+    return f"gpx model{target}: {', '.join(facts)}"
+
+
+def _held_out(model: Fields) -> Iterator[str]:
+    if scores := model.scores:
+        yield (
+            f"held-out error: RMSE {_number(scores['rmse'])}, R squared {scores['r2']:.4g}; "
+            f"{scores['coverage_95']:.1%} of {scores['rows']:,} held-out rows lay within their 95% intervals"
+        )
+    elif isinstance(model._posterior, Ensemble):
+        cause = "there were too few rows to hold any out"
+        if model.settings.robust or model.n_train >= 1000:
+            cause = "no rows were held out"
+        yield f"held-out error: unknown, as {cause}; gpx.cross_validate gives a rough idea"
+
+
+def _leading_inputs(model: Fields) -> Iterator[str]:
+    if model.method.chooses and len(model._columns) > 1:
+        shares, names = effects.shares(model, effects.QUICK), raw_labels(model)
+        leading = [i for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i] >= 0.005]
+        texts = ", ".join(f"{names[i]} {shares[i]:.0%}" for i in leading)
+        yield f"inputs that matter: {texts or 'none'} (shares of the prediction's variance)"
+
+
+def _cycles(model: Fields) -> Iterator[str]:
+    if not isinstance(table_of(model.settings.kernel), Seasonal) or not isinstance(
+        model._posterior, Ensemble
+    ):
+        return
+    kernel: Any = model.settings.kernel
+    names = np.array([slot.name for slot in kernel.every_slot(model._scaling.width)])
+    kept = [
+        cycle
+        for cycle in CYCLES
+        if any(
+            unpacked(m.posterior.params)[names == f"{cycle}_std"].max() > OFF / 2
+            for m in model._posterior.members
+        )
+    ]
+    date = hyperparameters.feature_labels(model, with_units=False)[0]
+    yield f"over {date}: a trend, and " + (
+        f"a cycle each {', '.join(kept)}" if kept else "no cycle"
     )
+
+
+def _about_rows(model: Fields) -> Iterator[str]:
+    pairs = zip(raw_labels(model), model._columns, strict=True)
+    if gaps := [f"{name} {column.gaps:,}" for name, column in pairs if column.gaps]:
+        yield f"missing values: {sum(c.gaps for c in model._columns):,} ({listed(gaps)})"
+    if model.settings.robust:
+        rows = (
+            f"rows {listed(model.discounted)}, counting from 0" if model.discounted else "no rows"
+        )
+        yield f"discounted as outliers: {rows}"
+
+
+def _findings(model: Fields) -> list[str]:
+    return [*_held_out(model), *_leading_inputs(model), *_cycles(model), *_about_rows(model)]
+
+
+def _members(ensemble: Ensemble) -> Iterator[str]:
+    weights: dict[str, float] = collections.defaultdict(float)
+    for kind, member in zip(ensemble.kinds, ensemble.members, strict=True):
+        weights[kind] += float(member.weight)
+    ranked = sorted(weights.items(), key=lambda pair: -pair[1])
+    yield "an average of GPs: " + "; ".join(f"{weight:.0%} {kind}" for kind, weight in ranked)
+    if ensemble.recorded["chosen_method"] == "full":
+        yield "each prediction uses every row"
+    else:
+        yield f"each prediction blends two neighbourhoods of {ensemble.recorded['m']:,} rows"
+
+
+def _notes(model: Fields) -> Iterator[str]:
+    if np.ndim(model.params.log_noise_std):
+        yield f"those are medians over {len(model.params.log_noise_std)} clusters"
+    if isinstance(model._posterior, Ensemble):
+        yield from _members(model._posterior)
+    elif hasattr(model._posterior, "explain"):
+        yield model._posterior.explain()
+    ending = _ENDINGS.get(model.stop_reason, model.stop_reason).format(model.evaluations)
+    yield f"learning{f' by {model.optimiser}' * bool(model.optimiser)}: {ending}"
+    if model._calibration != Calibration():
+        yield "calibrated: latent variance x {:.3g}, noise variance x {:.3g}".format(
+            *model._calibration
+        )
+    times = (f"{phase.removesuffix('_s')} {value:.3g}" for phase, value in model.seconds.items())
+    yield f"seconds: {', '.join(times)}"
+
+
+def _covariances(part: Fields) -> Float[np.ndarray, "2 k k"]:
+    """Between correlated targets: of their functions over the training inputs, and their noises."""
+    kernel: Any = part.settings.kernel
+    members, z = (
+        getattr(part._posterior, "members", None),
+        part._scaling.inputs(part._sample_of_inputs()[:80]),
+    )
+    points = np.concatenate(
+        [np.c_[z[:, :-2], np.full((len(z), 2), [i, NEW_RECORD])] for i in range(kernel.targets)]
+    )
+    total = np.zeros((2, kernel.targets, kernel.targets))
+    for weight, params in [(m.weight, m.posterior.params) for m in members or ()] or [
+        (1, part._standard_params)
+    ]:
+        with part._running(on_one_device=True):
+            blocks = matrices.between(kernel, params, points, points).reshape(
+                2 * (kernel.targets, len(z))
+            )
+        own = np.exp(2 * params.log_noise_std) * np.eye(kernel.targets)
+        signal = np.einsum("iaja->ij", blocks) / len(z) - blocks.mean((1, 3))
+        total += weight * np.array([signal, kernel.noise(params, z.shape[1]) + own])
+    return total
+
+
+def _correlations(model: Fields) -> list[str]:
+    if not model._is_correlated:
+        return []
+    names = [name or f"target {i}" for i, name in enumerate(model.target_names)]
+    signal, noise = (
+        each / np.sqrt(np.outer(*[np.diag(each) + 1e-300] * 2))
+        for each in _covariances(model._targets[0])
+    )
+    pairs = zip(*np.triu_indices(len(names), 1), strict=True)
+    return [
+        f"correlation of {names[i]} and {names[j]}: {signal[i, j]:.2f}, and of their noises {noise[i, j]:.2f}"
+        for i, j in pairs
+    ]
 
 
 def _each(model: Fields) -> list[Fields]:
-    return [
+    parts = (
         dataclasses.replace(part, _file_columns=model._file_columns) for part in model._targets
-    ] or [model]
-
-
-def _notes(model: Fields) -> list[str]:
-    by, reason = (
-        f" by {model.optimiser}" * bool(model.optimiser),
-        model.stop_reason.replace("_", " "),
     )
-    lines = [f"learning{by}: {reason} after {model.evaluations} evaluations"]
-    if np.ndim(model.params.log_noise_std):
-        lines.insert(0, f"those are medians over {len(model.params.log_noise_std)} clusters")
-    if model._calibration != Calibration():
-        factors = "calibrated: latent variance x {:.3g}, noise variance x {:.3g}"
-        lines.append(factors.format(*model._calibration))
-    times = (f"{phase.removesuffix('_s')} {value:.3g}" for phase, value in model.seconds.items())
-    lines.append(f"seconds: {', '.join(times)}")
-    if hasattr(model._posterior, "explain"):
-        lines.append(model._posterior.explain(column_labels(model)))
-    return lines
+    return list(parts) or [model]
 
 
 def _text(model: Fields) -> str:
-    rows = hyperparameters(model)
+    rows = hyperparameters.rows_of(model)
     longest = max((len(label) for label, _ in rows), default=0)
-    lines = [heading(model), *(f"  {label:<{longest}}  {value}".rstrip() for label, value in rows)]
-    return "\n".join([*lines, *_notes(model), *(f"warning: {each}" for each in model.warnings)])
+    table = (f"  {label:<{longest}}  {value}".rstrip() for label, value in rows)
+    warnings = (f"warning: {each}" for each in model.warnings)
+    return "\n".join([heading(model), *_findings(model), *table, *_notes(model), *warnings])
 
 
 def text(model: Fields) -> str:
-    return "\n\n".join(map(_text, _each(model)))
+    return "\n\n".join(filter(None, [*map(_text, _each(model)), "\n".join(_correlations(model))]))
 
 
 def _escaped(text: str) -> str:
     return escape(text).replace("$", "<span>$</span>")  # a notebook would take a pair for maths
 
 
+def _paragraphs(lines: list[str]) -> str:
+    return "".join(f"<p>{_escaped(line)}</p>" for line in lines)
+
+
 def _html(model: Fields) -> str:
     cell = '<td style="text-align: left; white-space: pre; padding: 0 1em">{}</td>'.format
     rows = "".join(
-        f"<tr>{cell(_escaped(label))}{cell(value)}</tr>" for label, value in hyperparameters(model)
+        f"<tr>{cell(_escaped(label))}{cell(value)}</tr>"
+        for label, value in hyperparameters.rows_of(model)
     )
     warnings = "".join(f"<p><b>Warning:</b> {_escaped(each)}</p>" for each in model.warnings)
     notes = _escaped("\n".join(_notes(model)))
     return (
-        f"<div><p><b>{_escaped(heading(model))}</b></p>{warnings}<table>{rows}</table>"
+        f"<div><p><b>{_escaped(heading(model))}</b></p>{_paragraphs(_findings(model))}{warnings}"
+        f"<table>{rows}</table>"
         f"<details><summary>How it was fitted</summary><pre>{notes}</pre></details></div>"
     )
 
 
 def html(model: Fields) -> str:
-    return "".join(map(_html, _each(model)))
+    return "".join(map(_html, _each(model))) + _paragraphs(_correlations(model))

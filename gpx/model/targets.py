@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from gpx.model.fields import Training
 from gpx.model.model import Model
 from gpx.tables import arrays, frames
 
@@ -17,15 +18,20 @@ def read(y: Any, y_std: Any, rows: int) -> tuple[Float[np.ndarray, "k n"], list[
     name = getattr(y, "name", None)
     names = frames.names_of(y) or [name if isinstance(name, str) and name else None] * len(table)
     if len(table) > 1 and np.shape(y_std) == table.T.shape:
-        stds = [arrays.known_stds(column, rows) for column in np.asarray(y_std).T]
+        columns = np.where(np.isnan(table), 0, np.asarray(y_std, float).T)
+        stds = [arrays.known_stds(column, rows) for column in columns]
     else:
         stds = [arrays.known_stds(y_std, rows)] * len(table)
     return table, stds, list(names)
 
 
-def joined(parts: list[Model], seconds: dict[str, float] | None = None) -> Model:
+def joined(
+    parts: list[Model], seconds: dict[str, float] | None = None, rows: Training | None = None
+) -> Model:
+    """`rows` has every target, with its gaps, if they were fitted apart."""
     if len(parts) == 1:
         return parts[0]
+    scores = [part.scores for part in parts]
     total = {phase: sum(part.seconds[phase] for part in parts) for phase in parts[0].seconds}
     return dataclasses.replace(
         parts[0],
@@ -37,6 +43,11 @@ def joined(parts: list[Model], seconds: dict[str, float] | None = None) -> Model
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         _posterior=None,
         _seen=None,
+        _rows=rows,
+        _shape=None,
+        n_train=max(part.n_train for part in parts) if rows is None else len(rows.x),
+        discounted=tuple(sorted({row for part in parts for row in part.discounted})),
+        scores=jax.tree.map(lambda *each: np.array(each), *scores) if all(scores) else None,
         _targets=tuple(parts),
     )
 

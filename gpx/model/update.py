@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from gpx.inference import protocol
-from gpx.model import targets
-from gpx.model.fields import row_hashes
+from gpx.model import answering, robust, stacking, targets
+from gpx.model.fields import Training
 from gpx.model.model import Model, checked
 from gpx.runtime import devices
 from gpx.tables import encoding
@@ -16,33 +17,58 @@ from gpx.tables import encoding
 _UNINFORMATIVE = 25  # a known noise variance of this many times the targets' own
 
 
-def _update_one(
-    model: Model, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], y_std: Any
-) -> Model:
-    scaling, n, posterior = model._scaling, model.n_train + len(y), devices.fetch(model._posterior)
+def _admitting(model: Model, y: Float[np.ndarray, " b"]) -> Model:
+    """Without any bounds or counts that these targets contradict."""
+    bounds, y = model._scaling.bounds, y[~np.isnan(y)]
+    if not bounds or not np.any((y < bounds.low) | (y > bounds.high) | (bounds.step * y % 1 > 0)):
+        return model
+    scaling = model._scaling._replace(target_steps=model._scaling.target_steps[1:])
+    return dataclasses.replace(model, _scaling=scaling, _shape=None)
+
+
+def _grown(model: Model, posterior: Any, new: Training) -> Model:
+    present = new.take(~np.isnan(new.y))
+    grows, old = model.method.name == "sod" or not model.method.sizes, model._rows
+    if old is not None and old.y_std is not None and new.y_std is None:
+        new = new._replace(y_std=np.zeros(len(new.y)))
+    return dataclasses.replace(
+        _admitting(model, new.y),
+        settings=dataclasses.replace(model.settings, m=model.settings.m + grows * len(present.y)),
+        n_train=model.n_train + len(present.y),
+        _posterior=posterior,
+        _devices=devices.first_of(model._devices),
+        _seen=None if model._seen is None else np.r_[model._seen, model._hashes(*present[:2])],
+        _rows=old and jax.tree.map(lambda *each: np.concatenate(each), old, new),
+    )
+
+
+def _update_one(model: Model, new: Training, first_row: int) -> Model:
+    if not len(places := np.flatnonzero(~np.isnan(new.y))):
+        return model
+    new, scaling, posterior = new.take(places), model._scaling, devices.fetch(model._posterior)
     protocol.required(posterior, "update", "update")
-    if y_std is not None and not scaling.known_noise:
-        raise ValueError(
-            "The model was fitted without y_std. Fit it with y_std=0 to allow it here."
-        )
-    rows: Any = scaling.rows(x, y, y_std, model.dtype)
+    if model.settings.robust:
+        is_wild, y_std = robust.discounting(answering.at_encoded(model, new.x), *new[1:])
+        discounted = (*model.discounted, *(first_row + places[is_wild]).tolist())
+        new, model = new._replace(y_std=y_std), dataclasses.replace(model, discounted=discounted)
+    rows: Any = scaling.rows(*new, model.dtype)
     with model._running(on_one_device=True):
-        inner = getattr(posterior, "posterior", posterior)
-        if scaling.detrend.slopes is None and hasattr(inner, "lowered"):
-            shift = float(np.sum(rows.y[rows.known <= _UNINFORMATIVE]) / n)
+        if scaling.detrend.slopes is None and hasattr(posterior, "lowered"):
+            shift = float(
+                np.sum(rows.y[rows.known <= _UNINFORMATIVE]) / (model.n_train + rows.size)
+            )
             scaling, posterior = scaling.recentred(shift), posterior.lowered(shift)
             rows = rows._replace(y=rows.y - shift)
         posterior = posterior.update(*rows[:3])
-    grows = model.method.name == "sod" or not model.method.sizes
-    return dataclasses.replace(
-        model,
-        settings=dataclasses.replace(model.settings, m=model.settings.m + grows * len(y)),
-        n_train=n,
-        _posterior=posterior,
-        _scaling=scaling,
-        _devices=devices.first_of(model._devices),
-        _seen=None if model._seen is None else np.r_[model._seen, row_hashes(x, y)],
-    )
+    return _grown(dataclasses.replace(model, _scaling=scaling), posterior, new)
+
+
+def _update_together(model: Model, each: list[Training]) -> list[Model]:
+    parts = model._targets
+    rows = stacking.stacked([part._scaling for part in parts], each, model.dtype, model.n_train)
+    with model._running(on_one_device=True):
+        posterior = devices.fetch(parts[0]._posterior).update(*rows[:3])
+    return [_grown(part, posterior, new) for part, new in zip(parts, each, strict=True)]
 
 
 def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
@@ -62,9 +88,21 @@ def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
     table, stds = targets.matched(model, y_new, y_std, len(x))
     if not len(x):
         return model
-    updated = [
-        _update_one(part, x, y, std) for part, y, std in zip(parts, table, stds, strict=True)
-    ]
+    if stds[0] is not None and not model._scaling.known_noise:
+        raise ValueError(
+            "The model was fitted without y_std. Fit it with y_std=0 to allow it here."
+        )
+    each = [Training(x, y, std) for y, std in zip(table, stds, strict=True)]
+    if model._is_correlated:
+        updated = _update_together(model, each)
+    else:
+        updated = [
+            _update_one(part, new, model.n_train) for part, new in zip(parts, each, strict=True)
+        ]
+    rows = model._rows if model._targets else None
+    rows = rows and Training(np.r_[rows.x, x], np.r_[rows.y, table.T])
     return dataclasses.replace(
-        targets.joined(updated, model.seconds), _file_columns=model._file_columns
+        targets.joined(updated, model.seconds, rows),
+        n_train=model.n_train + len(x),
+        _file_columns=model._file_columns,
     )

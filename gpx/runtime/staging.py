@@ -197,8 +197,18 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return program.executable
 
 
+def call(function: Callable[..., T], *arguments: Any) -> T:
+    """function(*arguments) on one device, compiled off the clock, and not waited for."""
+    return compiled(function, *arguments)(*arguments)
+
+
 def run(function: Callable[..., T], *arguments: Any) -> T:
     """function(*arguments), compiled off the clock unless it is `on_host`, and waited for."""
+    with jax.disable_jit(False):  # a compiled program refuses to run under it
+        return _run(function, arguments)
+
+
+def _run(function: Callable[..., T], arguments: tuple) -> T:
     if not getattr(function, "on_host", False):
         arguments = devices.spread(arguments)
         function = compiled(function, *arguments)

@@ -113,3 +113,9 @@ def bucket(n: int) -> int:
     """
     step = max((1 << (n - 1).bit_length()) // 16, 64)
     return step * ceil_div(n, step)
+
+
+def coarse_bucket(n: int) -> int:
+    """As `bucket`, for programs that run only a few times: two sizes to each doubling."""
+    step = max((1 << (n - 1).bit_length()) // 4, 64)
+    return step * ceil_div(n, step) if n <= 1024 else step // 2 * ceil_div(n, step // 2)

@@ -32,6 +32,11 @@ def on(device: Any) -> Iterator[None]:
         yield
 
 
+def beside(array: Any) -> contextlib.AbstractContextManager:
+    """Works on the device that holds this array."""
+    return on(next(iter(array.devices())))
+
+
 def count() -> int:
     return min(usable_cores(), _MOST_THREADS)
 

@@ -27,7 +27,9 @@ def _numbers(name: str, values: Any) -> np.ndarray:
         ) from None
 
 
-def require_finite(name: str, array: np.ndarray, names: Sequence[str] | None = None, allow_gaps: bool = False) -> None:
+def require_finite(
+    name: str, array: np.ndarray, names: Sequence[str] | None = None, allow_gaps: bool = False
+) -> None:
     bad = np.isinf(array) if allow_gaps else ~np.isfinite(array)
     if bad.any():
         row, *column = np.argwhere(bad)[0]

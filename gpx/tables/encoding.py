@@ -78,7 +78,9 @@ def _as_numbers(values: np.ndarray) -> Float[np.ndarray, " n"] | None:
         return np.nan if numbers.is_missing(cell) else float(cell.replace("_", "?"))
 
     with contextlib.suppress(TypeError, ValueError, OverflowError):
-        return np.fromiter(map(number, values.astype(str) if values.dtype.kind == "S" else values), float)
+        return np.fromiter(
+            map(number, values.astype(str) if values.dtype.kind == "S" else values), float
+        )
     return None
 
 
@@ -103,7 +105,8 @@ def _spellings(values: np.ndarray, where: str) -> list[str | None]:
 
 def _of_text(texts: list[str | None], label: str, where: str) -> Column:
     counts = collections.Counter(text for text in texts if text is not None)
-    cure = f"declare it categorical, or leave it out (in a command, --ignore={shlex.quote(label)})."
+    name = shlex.quote(label)
+    cure = f"declare it categorical (in a command, --categorical={name}), or leave it out (--ignore={name})."
     for word in levels.dirt({k: n for k, n in counts.items() if not numbers.is_missing(k)})[:1]:
         raise ValueError(
             f"{where} holds {word[:60]!r} at row {texts.index(word)}, among numbers. Correct that "
@@ -123,7 +126,9 @@ def _learn(frame: Frame, place: int, name: str) -> tuple[Column, Float[np.ndarra
     where = f"{name}, column {label or place}"
     if place not in frame.declared and (found := _as_numbers(values)) is not None:
         is_key = _NAMES_AN_IDENTIFIER.fullmatch(label or "") and len(frame.columns) > 1
-        is_key = is_key and len(np.unique(found.round())) == len(found) > 2 and not np.any(found % 1)
+        is_key = (
+            is_key and len(np.unique(found.round())) == len(found) > 2 and not np.any(found % 1)
+        )
         return Column(label, IDENTIFIERS if is_key else NUMBER), found
     if place not in frame.declared and (days := _days(values, where, frame.date_order)):
         return Column(label, days.kind, (), days.order), days.values
@@ -177,7 +182,9 @@ def learn(x: Any, name: str = "x") -> Encoded:
     return Encoded(array, columns, frame.names)
 
 
-def _apply(column: Column, values: np.ndarray, where: str, order: str | None) -> tuple[np.ndarray, list[str]]:
+def _apply(
+    column: Column, values: np.ndarray, where: str, order: str | None
+) -> tuple[np.ndarray, list[str]]:
     """The numbers, and any levels that training did not have."""
     if not column.is_used:
         return np.zeros(len(values)), []

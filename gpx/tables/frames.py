@@ -62,7 +62,9 @@ def _framed(columns: list[Any], labels: tuple[str, ...] | None) -> Frame:
     import narwhals as nw
 
     declared = {
-        place: list(series.to_native().cat.categories) if series.implementation.is_pandas_like() else list(getattr(series.dtype, "categories", ()))
+        place: list(series.to_native().cat.categories)
+        if series.implementation.is_pandas_like()
+        else list(getattr(series.dtype, "categories", ()))
         for place, series in enumerate(columns)
         if series.dtype in (nw.Categorical, nw.Enum)
     }

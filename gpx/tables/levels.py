@@ -15,7 +15,9 @@ _UNSEEN_CODES = 2**22  # so that single precision holds each exactly
 _FEW = 40  # different numbers, which may then be grades or counts among words
 _ALMOST_ALL = 0.9
 _NUMBER = r"[-+$€£¥]?[\d.,]*\d"
-_BAND = re.compile(rf"[<>≤≥]=? ?{_NUMBER}.*|[\[(]?{_NUMBER} ?(\+|[-\u2013,] ?{_NUMBER}|to |or |and ).*")
+_BAND = re.compile(
+    rf"[<>≤≥]=? ?{_NUMBER}.*|[\[(]?{_NUMBER} ?(\+|[-\u2013,] ?{_NUMBER}|to |or |and ).*"
+)
 _QUANTITY = re.compile(rf"~?{_NUMBER} ?([^\d]{{0,12}})")  # "5 kg" or "$3"
 
 
@@ -64,6 +66,8 @@ def codes(levels: tuple[str, ...], spellings: Iterable[str], exact: bool) -> dic
 def dirt(counts: Mapping[str, int]) -> list[str]:
     """The cells that spoil a column of numbers. It is empty for numbers, and for levels."""
     words = [text for text in counts if not numbers.is_number(text)]
+    if words and all(map(_BAND.fullmatch, words)) and len(counts) <= _FEW and len(words) > 1:
+        return []
     if 2 * sum(counts[word] for word in words) >= sum(counts.values()):
         return []
     values = counts.keys() - set(words)

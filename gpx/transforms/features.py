@@ -8,8 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from gpx.kernels import seasonal, tabular
 from gpx.kernels.columnwise import scattered
+from gpx.kernels.coregional import NEW_RECORD
 from gpx.kernels.expression import Groups, namespace
+from gpx.kernels.tabular import Tabular
+from gpx.tables import dates
 from gpx.tables.encoding import Columns
 
 MOST_INDICATED = 40  # levels that each get a 0/1 column
@@ -43,13 +47,19 @@ class Indicators:
 
     @staticmethod
     def _indicated(count: int) -> range:
-        return range(count - 1 if count <= 2 else 0, count) if 0 < count <= MOST_INDICATED else range(0)
+        return (
+            range(count - 1 if count <= 2 else 0, count)
+            if 0 < count <= MOST_INDICATED
+            else range(0)
+        )
 
     def features(self, columns: Columns) -> list[Feature]:
         return [
             feature
             for owner, (count, column) in enumerate(zip(self.counts, columns, strict=True))
-            for feature in [Feature(owner, f" = {column.levels[i]}") for i in self._indicated(count)]
+            for feature in [
+                Feature(owner, f" = {column.levels[i]}") for i in self._indicated(count)
+            ]
             or [Feature(owner, is_code=count > 0)] * (count >= 0)
         ]
 
@@ -105,7 +115,9 @@ class Scatter:
     codes: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
 
     def features(self, given: list[Feature]) -> list[Feature]:
-        places = (Feature(given[i].owner, f", place {k}") for i in self.codes for k in range(_PLACES))
+        places = (
+            Feature(given[i].owner, f", place {k}") for i in self.codes for k in range(_PLACES)
+        )
         return [*(feature for feature in given if not feature.is_code), *places]
 
     def forward(self, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
@@ -128,6 +140,19 @@ class Arrange:
         return x[:, list(self.order)] * (np.array(self.order) >= 0) + 0.0
 
 
+class Label(NamedTuple):
+    """Appends the number of one of several correlated targets, and that of a new record."""
+
+    target: Float[np.ndarray, ""]
+
+    def features(self, given: list[Feature]) -> list[Feature]:
+        return [*given, Feature(-1), Feature(-1)]
+
+    def forward(self, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
+        ones = namespace(x).ones_like(x[:, :1])
+        return _beside([x, self.target * ones, NEW_RECORD * ones])
+
+
 def features_of(steps: Sequence[Any], columns: Columns) -> list[Feature]:
     if steps and isinstance(steps[0], Indicators):
         found, steps = steps[0].features(columns), steps[1:]
@@ -143,13 +168,17 @@ def groups_of(steps: Sequence[Any], columns: Columns) -> Groups:
     return [np.flatnonzero(owners == place).tolist() for place in range(len(columns))]
 
 
-def _gaps(x: Float[np.ndarray, "n D"], given: list[Feature], columns: Columns, flag_codes: bool) -> Gaps:
+def _gaps(
+    x: Float[np.ndarray, "n D"], given: list[Feature], columns: Columns, flag_codes: bool
+) -> Gaps:
     """A missing level is a level of its own."""
     fills, flagged = [], dict[int, int]()
     for place, (owner, note, is_code) in enumerate(given):
         column, present = columns[owner], x[:, place][~np.isnan(x[:, place])]
         middle = np.mean if note else np.median
-        fills.append(len(column.levels) if is_code else middle(present[:: len(present) // 4096 + 1]))
+        fills.append(
+            len(column.levels) if is_code else middle(present[:: len(present) // 4096 + 1])
+        )
         if column.gaps and (flag_codes or not is_code):
             flagged.setdefault(owner, place)
     return Gaps(np.array(fills, float), tuple(flagged.values()))
@@ -167,10 +196,19 @@ def _padded(places: list[int], sizes: Sequence[int]) -> list[int]:
     return places + [-1] * (size - len(places))
 
 
-def for_table_kernel(x: Float[np.ndarray, "n C"], columns: Columns) -> tuple[tuple[Any, ...], int]:
-    """Numbers, then codes, each padded to one of a few widths; and how many are numbers."""
-    gaps = _gaps(x, features_of((), columns), columns, False)
+def main_date(x: Float[np.ndarray, "n C"], columns: Columns) -> int | None:
+    """The column of dates with the most different values, if there is one that varies."""
+    dated = (i for i, column in enumerate(columns) if column.kind in (dates.DATE, dates.ZONED))
+    counts = {i: len(np.unique(x[:: len(x) // 4096 + 1, i])) for i in dated}
+    return max((i for i in counts if counts[i] > 2), key=counts.__getitem__, default=None)
+
+
+def for_table_kernel(x: Float[np.ndarray, "n C"], columns: Columns) -> tuple[tuple, Tabular]:
+    """Any main date, numbers and then codes, padded to one of a few widths; and their kernel."""
+    gaps, date = _gaps(x, features_of((), columns), columns, False), main_date(x, columns)
     used = [(i, f) for i, f in enumerate(features_of((gaps,), columns)) if columns[f.owner].is_used]
-    numbers = _padded([i for i, f in used if not f.is_code], (4, 8, 16, 32))
+    plain = sorted((i for i, f in used if not f.is_code), key=lambda i: i != date)
+    numbers = _padded(plain, (4, 8, 16, 32))
     codes = _padded([i for i, f in used if f.is_code], (0, 4, 8))
-    return (gaps, Arrange((*numbers, *codes))), len(numbers)
+    kernel = tabular.table if date is None else seasonal.dated_table
+    return (gaps, Arrange((*numbers, *codes))), kernel(len(numbers), len(codes))

@@ -1,7 +1,5 @@
 """Fitting the steps to the training rows, and converting to and from the user's units."""
 
-from gpx.kernels.tabular import Tabular
-from gpx.transforms.steps import Logarithm, Tame
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +8,10 @@ from jaxtyping import Float
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented, se_ard
 from gpx.kernels.expression import Expression, Slot
-from gpx.transforms.steps import Detrend, Standardise, through
+from gpx.kernels.seasonal import Seasonal
+from gpx.kernels.tabular import Tabular
+from gpx.transforms.features import Label
+from gpx.transforms.steps import Bounds, Detrend, Logarithm, Standardise, Tame, through
 from gpx.types import Kernel, Params, Prediction
 
 _UNINFORMATIVE = 5  # a known noise std of this many times the targets' spread
@@ -73,12 +74,12 @@ def _least_squares(
     return -centre @ slopes, slopes, max(residual, _SMALLEST_RESIDUAL)
 
 
-def _taming(x: Float[np.ndarray, "n D"], numbers: int) -> Tame:
-    """Limits well beyond the bulk of each column of numbers."""
+def _taming(x: Float[np.ndarray, "n D"], kernel: Tabular) -> Tame:
+    """Limits well beyond the bulk of each column of numbers, other than the date."""
     sample = x[:: len(x) // 4096 + 1]
     low, high = np.quantile(sample, [0.02, 0.98], 0, method="nearest")
     reach = np.where(high > low, _TAME * (high - low), _UNLIMITED)
-    reach[numbers:] = _UNLIMITED
+    reach[kernel.numbers :] = reach[: isinstance(kernel, Seasonal)] = _UNLIMITED
     return Tame(low - reach, high + reach)
 
 
@@ -137,19 +138,43 @@ class Scaling(NamedTuple):
     ) -> "Scaling":
         x, known_noise = through(first_steps, x), known_std is not None
         if isinstance(kernel, Tabular):
-            first_steps = (*first_steps, tame := _taming(x, kernel.numbers))
+            first_steps = (*first_steps, tame := _taming(x, kernel))
             x = tame.forward(x)
         standard = _standardising(x, kernel, isotropic, robust, keep_constants)
+        if (is_gap := np.isnan(y)).any():  # its inputs are still scaled as the other targets' are
+            x, y, known_std = (a if a is None else a[~is_gap] for a in (x, y, known_std))
         if logarithm:
-            y, known_std = logarithm.forward(y), known_std * logarithm.slope(y) if known_noise else None
+            y, known_std = (
+                logarithm.forward(y),
+                known_std * logarithm.slope(y) if known_noise else None,
+            )
         rows, slopes = _informative(y, known_std), None
         y_mean, y_std = _centre_and_spread("y", y[rows])
         y_std = y_std or abs(y_mean) or 1.0
         if trend:
-            offset, slopes, rest = _least_squares(standard.forward(x[rows]), (y[rows] - y_mean) / y_std)
+            offset, slopes, rest = _least_squares(
+                standard.forward(x[rows]), (y[rows] - y_mean) / y_std
+            )
             y_mean, slopes, y_std = y_mean + offset * y_std, slopes * y_std, rest * y_std
         detrend = Detrend(np.asarray(y_mean), np.asarray(y_std), slopes)
         return cls((*first_steps, standard), (*[logarithm] * bool(logarithm), detrend), known_noise)
+
+    @property
+    def logarithm(self) -> Logarithm | None:
+        return next((step for step in self.target_steps if isinstance(step, Logarithm)), None)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return next((step for step in self.target_steps if isinstance(step, Bounds)), None)
+
+    def labelled(self, target: int) -> "Scaling":
+        """With the two last columns that a kernel of correlated targets reads."""
+        centre, spread = self.standard
+        spread = np.broadcast_to(spread, centre.shape)
+        wider = Standardise(np.r_[centre, 0, 0], np.r_[spread, 1, 1])
+        return self._replace(
+            input_steps=(*self.input_steps[:-1], Label(np.asarray(float(target))), wider)
+        )
 
     def inputs(self, x: Float[Any, "n C"]) -> Float[Any, "n D"]:
         return through(self.input_steps, x)

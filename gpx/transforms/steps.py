@@ -1,18 +1,18 @@
 """Small invertible steps. Each works on NumPy and JAX arrays alike, and is stored as its fields."""
 
-from gpx.kernels.expression import namespace
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from gpx.kernels.expression import namespace
 from gpx.types import Prediction
-
 
 _HEADROOM = 2.0  # in stds of the logarithms
 _WIDEST = 16.0  # the variance of a logarithm
 _SKEWED, _SPIKE = 0.8, 0.05
+_SOFTNESS, _ROOM = 0.15, 30.0  # of a bound, in predictive stds
 
 
 class Standardise(NamedTuple):
@@ -76,7 +76,9 @@ class Logarithm(NamedTuple):
         xp, (mean, latent, noise) = namespace(inner.mean), self.limited(inner)
         size = xp.exp(mean + (latent + noise) / 2)
         return Prediction(
-            size - self.shift, size**2 * xp.expm1(latent), size**2 * xp.exp(latent) * xp.expm1(noise)
+            size - self.shift,
+            size**2 * xp.expm1(latent),
+            size**2 * xp.exp(latent) * xp.expm1(noise),
         )
 
 
@@ -96,6 +98,36 @@ def likeliest_shift(y: Float[np.ndarray, " n"]) -> float:
     return float(gaps[np.argmin(np.log(logs.std(1)) + logs.mean(1))] - y.min())
 
 
+class Bounds(NamedTuple):
+    """A step for targets that pile up at an end, or are noisy counts. It changes only moments."""
+
+    low: Float[np.ndarray, ""]  # either may be infinite
+    high: Float[np.ndarray, ""]
+    step: Float[np.ndarray, ""]  # 1 for counts, and else 0
+
+    def forward(self, y: Float[Any, " n"], z: Any = None) -> Float[Any, " n"]:
+        return y
+
+    inverse = forward
+
+    def slope(self, y: Float[Any, " n"]) -> float:
+        return 1.0
+
+    def moments(self, inner: Prediction, z: Any = None) -> Prediction:
+        """The nearest mean and variance that such a target can have."""
+        xp, (mean, latent, noise) = namespace(inner.mean), inner
+        std = xp.sqrt(latent + noise) + 1e-150
+        for side, end in ((1, self.low), (-1, self.high)):
+            inside = xp.minimum(side * (mean - end), _ROOM * std) / (_SOFTNESS * std)
+            push = xp.logaddexp(0, xp.maximum(inside, -2.5)) - inside
+            mean = mean + side * _SOFTNESS * std * push
+        below, above = (xp.minimum(gap, _ROOM * std) for gap in (mean - self.low, self.high - mean))
+        least = 1.02 * self.step * (mean % 1) * (1 - mean % 1)
+        total = xp.minimum(xp.maximum(std**2, least), xp.abs(below * above))
+        shrunk = xp.minimum(total / std**2, 1)
+        return Prediction(mean, latent * shrunk, xp.maximum(total - latent * shrunk, 0))
+
+
 class Detrend(NamedTuple):
     """A step for targets. Those also see z, the inputs at the end of their own chain."""
 
@@ -103,10 +135,10 @@ class Detrend(NamedTuple):
     spread: Float[np.ndarray, ""]  # about the plane, if there is one
     slopes: Float[np.ndarray, " D"] | None = None
 
-    def trend(self, z: Float[Any, "n D"]) -> Float[Any, "*n"]:
+    def trend(self, z: Any) -> Float[Any, "*n"]:
         return self.centre if self.slopes is None else self.centre + z @ self.slopes
 
-    def forward(self, y: Float[Any, " n"], z: Float[Any, "n D"]) -> Float[Any, " n"]:
+    def forward(self, y: Float[Any, " n"], z: Any) -> Float[Any, " n"]:
         return (y - self.trend(z)) / self.spread
 
     def slope(self, y: Float[Any, " n"]) -> Float[Any, "*n"]:
@@ -115,7 +147,7 @@ class Detrend(NamedTuple):
     def inverse(self, values: Float[Any, "*k n"], z: Float[Any, "n D"]) -> Float[Any, "*k n"]:
         return values * self.spread + self.trend(z)
 
-    def moments(self, inner: Prediction, z: Float[Any, "n D"]) -> Prediction:
+    def moments(self, inner: Prediction, z: Any) -> Prediction:
         """Those before the step, from those after it."""
         mean, variance, noise = inner
         return Prediction(self.inverse(mean, z), variance * self.spread**2, noise * self.spread**2)

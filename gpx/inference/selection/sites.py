@@ -95,3 +95,21 @@ def merged(rows: Rows) -> Sites:
     evidence = 0.0 if known.any() else float(spare)
     sites = Rows(x[first], mean.astype(y.dtype), left.astype(y.dtype))
     return Sites(sites, share.astype(y.dtype), evidence, float(scatter))
+
+
+def first_among(
+    known: Float[np.ndarray, "n D"], sought: Float[np.ndarray, "t D"]
+) -> Int[np.ndarray, " t"]:
+    """The first known row that equals each sought one, or -1."""
+    first, site = labels(np.r_[known, sought])
+    places = first[site[len(known) :]]
+    return np.where(places < len(known), places, -1)
+
+
+def places_among(held: Rows, wanted: Rows) -> Int[np.ndarray, " t"]:
+    """Where each wanted row is held: as itself, or else as the first with its inputs; or -1."""
+
+    # A target may have moved by rounding since it was stored.
+    records = (np.c_[rows.x, np.asarray(rows.y, np.float32)] for rows in (held, wanted))
+    itself = first_among(*records)
+    return np.where(itself >= 0, itself, first_among(np.asarray(held.x), wanted.x))

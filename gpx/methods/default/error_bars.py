@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from gpx.inference.rows import Rows
 from gpx.kernels.expression import namespace
 from gpx.knobs import K
 from gpx.types import Prediction
@@ -54,11 +55,23 @@ class ErrorBars(NamedTuple):
         features = xp.clip(xp.concatenate(_groups(evidence, self.means), 1), self.low, self.high)
         factor = xp.exp(self.offset + features @ self.slopes)
         beyond = xp.clip(latent + noise - xp.exp(self.high[0]), 0, latent)
-        return Prediction(mean, factor * (latent - beyond) + xp.maximum(self.far, factor) * beyond, factor * noise)
+        return Prediction(
+            mean, factor * (latent - beyond) + xp.maximum(self.far, factor) * beyond, factor * noise
+        )
+
+    def widened_far_away(self, evidence: Evidence, rows: Rows) -> "ErrorBars":
+        """By as much as these forecasts were too sure. They are few and alike, so by half of it."""
+        mean, latent, noise = self.apply(evidence)
+        excess = np.mean((mean - rows.y) ** 2 / (latent + noise + rows.known))
+        return self._replace(far=np.asarray(self.far * np.sqrt(max(excess, 1))))
 
 
 def _slopes(
-    features: Float[np.ndarray, "t k"], group: np.ndarray, errors: np.ndarray, base: np.ndarray, known: np.ndarray
+    features: Float[np.ndarray, "t k"],
+    group: np.ndarray,
+    errors: np.ndarray,
+    base: np.ndarray,
+    known: np.ndarray,
 ) -> Float[np.ndarray, " k"]:
     """By Fisher scoring, while each group's prior follows its evidence (MacKay 1992)."""
     design = np.c_[np.ones(len(errors)), features]
@@ -72,7 +85,9 @@ def _slopes(
         step = covariance @ (design.T @ pull - precision * values)
         values += 0.7 * step / max(np.abs(step).max(), 1)
         settled = np.bincount(group, (1 - precision * np.diag(covariance))[1:])
-        precision[1:] = ((settled + 1) / (np.bincount(group, values[1:] ** 2) + _SLOPE_STD**2))[group]
+        precision[1:] = ((settled + 1) / (np.bincount(group, values[1:] ** 2) + _SLOPE_STD**2))[
+            group
+        ]
     return values[1:]
 
 
@@ -81,14 +96,19 @@ def _offset(errors: np.ndarray, base: np.ndarray, known: np.ndarray) -> float:
     offset = 0.0
     for _ in range(_ROUNDS):
         scaled = base * np.exp(offset)
-        ratio, share = np.minimum(errors / (scaled + known), WORST_ERROR**2), scaled / (scaled + known)
+        ratio, share = (
+            np.minimum(errors / (scaled + known), WORST_ERROR**2),
+            scaled / (scaled + known),
+        )
         precision = np.sum(share**2) / 2 + _OFFSET_STD**-2
         step = (np.sum(share * (ratio - 1)) / 2 - offset / _OFFSET_STD**2) / precision
         offset += np.clip(step, -1, 1) / 2
     return offset + K("inflate", 1.0) / precision
 
 
-def fit(evidence: Evidence, y: Float[np.ndarray, " t"], known: Float[np.ndarray, " t"]) -> ErrorBars:
+def fit(
+    evidence: Evidence, y: Float[np.ndarray, " t"], known: Float[np.ndarray, " t"]
+) -> ErrorBars:
     mean, latent, noise = evidence.prediction
     errors, base = (y - mean) ** 2, latent + noise
     errors = np.maximum(errors, 1e-4 * np.mean(np.minimum(errors, np.quantile(errors, 0.95))))
@@ -101,5 +121,12 @@ def fit(evidence: Evidence, y: Float[np.ndarray, " t"], known: Float[np.ndarray,
     group = np.repeat(np.arange(len(groups)), [each.shape[1] for each in groups])
     slopes = _slopes(features, group, errors, base, known)
     offset = _offset(errors, base * np.exp(features @ slopes), known) if errors.any() else 0.0
-    fields = offset - raw.mean(0) @ (slopes / spread), slopes / spread, low, high, means, max(np.exp(offset), 1)
+    fields = (
+        offset - raw.mean(0) @ (slopes / spread),
+        slopes / spread,
+        low,
+        high,
+        means,
+        max(np.exp(offset), 1),
+    )
     return ErrorBars._make(map(np.asarray, fields))

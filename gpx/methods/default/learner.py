@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from gpx.inference.rows import Rows
 from gpx.inference.selection.sites import Sites
 from gpx.kernels import calls
+from gpx.kernels.expression import OFF
+from gpx.kernels.seasonal import CYCLES
 from gpx.knobs import K
 from gpx.learning import adam, batches
 from gpx.learning.prior import Prior
@@ -19,8 +20,10 @@ from gpx.types import Kernel, Params
 
 BATCH = K("batch", 240)
 _FIRST_RATE, _LAST_RATE = K("rate", 0.25), K("last", 0.02)
-_CLEARANCE = K("clear", 1.2)  # of the log noise std above that of the jitter, for single precision to serve
+_MIXING_STRIDE = 0.2
+_CLEARANCE = 1.2  # of the log noise std above that of the jitter, for single precision to serve
 _MOST_SEARCHED = 2**16  # rows in which a round looks for close ones
+_WORTH_A_CYCLE = 3.0  # nats in a batch
 
 
 def _cast(values: Any, dtype: Any) -> np.ndarray:
@@ -30,13 +33,19 @@ def _cast(values: Any, dtype: Any) -> np.ndarray:
 
 class Learner:
     def __init__(
-        self, kernel: Kernel, space: Space, prior: Prior, values: Float[np.ndarray, " slots"], sites: Sites, rng: np.random.Generator
+        self,
+        kernel: Kernel,
+        space: Space,
+        prior: Prior,
+        values: Float[np.ndarray, " slots"],
+        sites: Sites,
+        rng: np.random.Generator,
     ) -> None:
         self.kernel, self.space, self.prior, self.sites, self.rng = kernel, space, prior, sites, rng
         self.state, self.steps, self.failures = adam.State.at(values), 0, 0
+        self.size, self.round_seconds = min(tuning.bucket(sites.size), BATCH), math.inf
         self.dtype = np.dtype(np.float32)  # until the noise is too small for it
         self._widen_if_needed()
-        self.size = min(tuning.bucket(sites.size), BATCH)
 
     def _log_floor(self, dtype: Any) -> float:
         """The noise std that the jitter amounts to."""
@@ -44,13 +53,18 @@ class Learner:
         return math.log(adam.least_jitter(dtype)) / 2 + float(signal)
 
     def _widen_if_needed(self) -> None:
-        if self.failures or self.state.values[-1] < self._log_floor(np.float32) + _CLEARANCE:
+        noise = self.state.values[np.isin(self.space.names, ["noise_std", "twin_std"])].max()
+        known = np.median(self.sites.rows.known[:BATCH])
+        if self.failures or math.exp(2 * noise) + known < math.exp(
+            2 * (self._log_floor(np.float32) + _CLEARANCE)
+        ):
             self.dtype = self.space.dtype
 
     @property
     def params(self) -> Params:
         """With the jitter in the noise. Under a large signal it has been doing the noise's work."""
         values = np.array(self.state.values, float)
+        values = np.where(self.space.free, values, self.space.start)  # unrounded
         if self.steps and self.space.free[-1]:
             values[-1] = np.logaddexp(2 * values[-1], 2 * self._log_floor(self.dtype)) / 2
         return self.space.params(values)
@@ -65,29 +79,61 @@ class Learner:
         z = calls.coordinates(self.kernel, self.params, self.sites.rows.x[rows])
         return rows[batches.draw(z, adam.STEPS_A_ROUND, self.size, self.rng)]
 
-    def request(self, chosen: Int[np.ndarray, "steps size"], rows: int, done: Any) -> tuple:
-        """The call of one round. `done` is the share of the work that is behind each step."""
+    def _request(
+        self, state: adam.State, chosen: Int[np.ndarray, "steps size"], rows: int, rates: Any
+    ) -> tuple:
         space, dtype, free = self.space, self.dtype, self.prior.own_std > 0
-        strides = np.where(space.is_mixing, K("mix_rate", 0.2), space.strides) * free
-        lower = np.where(free, space.lower, -np.inf)
+        strides = np.where(space.is_mixing, _MIXING_STRIDE, space.strides) * free
+        lower, upper = np.where(free, space.lower, -np.inf), np.where(free, space.upper, np.inf)
         lower[-1] = np.log(adam.least_jitter(dtype)) / 2 if free[-1] else -np.inf
-        course = adam.Course(self.prior, lower, np.where(free, space.upper, np.inf), strides, float(rows))
-        batch = Sites(self.sites.rows.take(chosen)._replace(real=chosen >= 0), self.sites.share[chosen], None, None)
-        rates = (_FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * np.minimum(done, 1))
-        arguments = jax.tree.map(lambda field: _cast(field, dtype), (self.state, course, batch, rates))
+        course = adam.Course(self.prior, lower, upper, strides, float(rows))
+        taken = self.sites.rows.take(chosen)._replace(real=chosen >= 0)
+        batch, rates = (
+            Sites(taken, self.sites.share[chosen], None, None),
+            np.resize(rates, len(chosen)),
+        )
+        arguments = jax.tree.map(lambda field: _cast(field, dtype), (state, course, batch, rates))
         return adam.one_round, staging.Static((self.kernel, space.shape)), *arguments
 
     def example(self) -> tuple:
-        return self.request(np.zeros((adam.STEPS_A_ROUND, self.size), int), 1, np.zeros(adam.STEPS_A_ROUND))
+        """A call of the right shapes, to compile."""
+        return self._request(self.state, np.zeros((adam.STEPS_A_ROUND, self.size), int), 1, 0.0)
 
-    def learn(self, rows: Int[np.ndarray, " r"], steps: int, begun: float = 0.0, seconds: float = math.inf) -> None:
+    def learn(
+        self, rows: Int[np.ndarray, " r"], steps: int, begun: float = 0.0, seconds: float = math.inf
+    ) -> None:
         """On these of its rows, until either runs out. `begun` skips that share of the fast steps."""
         began, done, count = staging.now(), 0.0, 0
         while steps and done < 1:
             stride = done / count if count else 1 / steps
-            shares = begun + (1 - begun) * (done + stride * np.arange(adam.STEPS_A_ROUND))
-            self.state, failures = jax.device_get(staging.run(*self.request(self._batches(rows), len(rows), shares)))
-            count, self.failures = count + adam.STEPS_A_ROUND, self.failures + int(failures)
+            shares = begun + (1 - begun) * np.minimum(
+                done + stride * np.arange(adam.STEPS_A_ROUND), 1
+            )
+            rates = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * shares
+            request = self._request(self.state, self._batches(rows), len(rows), rates)
+            found, taken = staging.timed(*request)
+            self.state, values = jax.device_get(found)
+            self.round_seconds = min(self.round_seconds, taken)
+            count, self.failures = count + len(values), self.failures + int(np.isnan(values).sum())
             self._widen_if_needed()
             done = max(count / steps, (staging.now() - began) / seconds)
         self.steps += count
+
+    def drop_idle_cycles(self, rows: Int[np.ndarray, " r"]) -> None:
+        """Switches off each cycle that adds too little to the likelihood."""
+        is_cycle = np.isin(self.space.names, [f"{cycle}_std" for cycle in CYCLES])
+        if not len(slots := np.flatnonzero(is_cycle & (self.prior.own_std > 0))):
+            return
+        chosen = self._batches(rows)
+
+        def likelihood(state: adam.State) -> float:
+            return float(np.mean(np.asarray(staging.run(*self._request(state, chosen, 1, 0.0))[1])))
+
+        whole, prior = likelihood(self.state), self.prior
+        for slot in slots:
+            is_own = np.arange(len(is_cycle)) == slot
+            self.prior = prior._replace(own_std=prior.own_std * ~is_own)
+            without = self.state._replace(values=np.where(is_own, OFF, self.state.values))
+            if (found := likelihood(without)) > whole - _WORTH_A_CYCLE:
+                self.state, whole, prior = without, found, self.prior
+        self.prior = prior

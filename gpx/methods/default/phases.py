@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.inference import patchwork
-from gpx.methods.default import fitting
+from gpx.methods.default import effort, fitting
 from gpx.methods.default.ensemble import Ensemble
 from gpx.methods.record import Learned, Method, Settings
 from gpx.methods.vecchia import in_order, shuffle
@@ -21,16 +20,15 @@ _select = shuffle
 @staging.on_host
 def _learn(params: Params, order: Array, x: Any, y: Any, settings: Settings) -> Learned:
     rows, rng = in_order(order, x, y, settings)
-    effort = fitting.usual_effort(rows, settings.max_iterations)
     with workers.one_blas_thread:
-        return fitting.fit(rows, devices.fetch(order), devices.fetch(params), settings, effort, rng)
+        return fitting.fit(rows, devices.fetch(order), devices.fetch(params), settings, rng)
 
 
 @staging.on_host
 def _train(params: Params, chosen: Any, x: Array, y: Array, settings: Settings) -> Ensemble:
     ensemble = _learn(params, chosen, x, y, settings).chosen if settings.fixed else chosen
-    for member in ensemble.members:
-        patchwork.store(member.posterior)
+    with workers.one_blas_thread:
+        ensemble.store()
     return ensemble
 
 
@@ -40,5 +38,15 @@ def _test(ensemble: Ensemble, x_test: Float[Any, "t D"]) -> Prediction:
         return ensemble.predict(np.asarray(devices.fetch(x_test)))
 
 
-default = Method("default", _select, _learn, _train, _test, sizes=(), takes_y_std=True, chooses=True)
+default = Method(
+    "default",
+    _select,
+    _learn,
+    _train,
+    _test,
+    sizes=(),
+    memory=effort.memory,
+    takes_y_std=True,
+    chooses=True,
+)
 auto = default._replace(name="auto", options=("budget_s", "max_test_s_per_point"))

@@ -26,11 +26,11 @@ def _best_on_simplex(products: Float[np.ndarray, "r k k"]) -> Float[np.ndarray, 
     return best
 
 
-def weights(errors: Float[np.ndarray, "t k"], importance: Float[np.ndarray, " t"]) -> Float[np.ndarray, " k"]:
+def weights(errors: Float[np.ndarray, "t k"]) -> Float[np.ndarray, " k"]:
     rows, kinds = errors.shape
     if not errors.any():
         return np.full(kinds, 1 / kinds)
-    shares = np.random.default_rng(0).exponential(size=(_RESAMPLES, rows)) * importance
+    shares = np.random.default_rng(0).exponential(size=(_RESAMPLES, rows))
     pairs = (errors[:, :, None] * errors[:, None]).reshape(rows, -1) / np.mean(errors**2)
     products = (shares @ pairs).reshape(-1, kinds, kinds)
     products = products * (1 + _DOUBT / rows * np.eye(kinds)) + 1e-12 * np.eye(kinds)

@@ -2,22 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.inference import conditionals, patchwork, posterior
-from gpx.inference.patchwork import Answers, Patchwork
+from gpx.inference import conditionals, patch_runs, posterior
+from gpx.inference.patch import Answers
+from gpx.inference.patchwork import Patchwork
 from gpx.kernels import calls
 from gpx.methods.calibration import Calibration
 from gpx.model.released.error_bars import ErrorBars
 from gpx.runtime import devices, staging, tuning
 from gpx.types import Prediction
-
-_MOST_NAMED = 8
 
 
 class Trial(NamedTuple):
@@ -35,16 +34,10 @@ class Trial(NamedTuple):
     coverage_95: float | None = None
 
 
-_HEADERS = (
-    *("method", "m", "learner", "learned on", "SMSE", "log loss"),
-    *("test s/point", "at s", "SMSE in gaps", "95% covers"),
-)
-
-
 def answers(predictor: Any, x_test: Float[np.ndarray, "t D"]) -> Answers:
     """From patches, from inducing points, or from the neighbours of a model in format 1."""
     if isinstance(predictor, Patchwork):
-        return patchwork.answers(predictor, x_test)
+        return patch_runs.answers(predictor, x_test)
     if isinstance(predictor, conditionals.NeighbourPosterior):
         return Answers(*conditionals.predict(predictor, x_test)[:2], x_test[:, :0])
     size = tuning.block_rows(len(predictor.inputs))  # one shape, however many points there are
@@ -88,7 +81,7 @@ class Choice:
 
     def predict(self, x: Float[np.ndarray, "t D"]) -> Prediction:
         if isinstance(self.posterior, Patchwork):
-            patchwork.store(self.posterior)
+            patch_runs.store(self.posterior)
         x = x[:, : self.posterior.rows().x.shape[1]]
         noise = np.exp(2 * np.asarray(self.posterior.params.log_noise_std, float))
         return self.finish(answers(self.posterior, x), noise, x)
@@ -113,8 +106,10 @@ class Choice:
     def support(self) -> Any:
         return self.posterior.support()
 
-    def lowered(self, shift: float) -> Self:
-        return self._around(self.posterior.lowered(shift))
+    @property
+    def lowered(self) -> Callable[[float], Self]:
+        inner = self.posterior.lowered  # absent here too if it is absent there
+        return lambda shift: self._around(inner(shift))
 
     def for_targets(self, data: Any) -> list[Self]:
         return list(map(self._around, self.posterior.for_targets(data)))
@@ -122,17 +117,5 @@ class Choice:
     def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
         return self._around(self.posterior.update(x, y, known))
 
-    def explain(self, names: Sequence[str]) -> str:
-        from tabulate import tabulate  # slow to import
-
-        lines = [f"chose {self.method} with m = {self.m}: {self.reason}"]
-        if self.trials:
-            pairs = zip(_HEADERS, zip(*self.trials, strict=True), strict=True)
-            table = {name: column for name, column in pairs if set(column) != {None}}
-            lines.append(tabulate(table, "keys", floatfmt=".3g"))
-        if self.relevance is not None and len(names) > 1:
-            shares = np.asarray(self.relevance)
-            leading = [i for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i] >= 0.01]
-            listed = ", ".join(f"{names[i]} {shares[i]:.0%}" for i in leading)
-            lines.append(f"inputs that matter: {listed or 'none'}")
-        return "\n".join(lines)
+    def explain(self) -> str:
+        return f"chose {self.method} with m = {self.m}: {self.reason}"

@@ -1,14 +1,12 @@
 """The error bars of a default model in format 2: a log-linear factor on its variance."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from gpx.inference.patchwork import Answers
+from gpx.inference.patch import Answers
 from gpx.kernels.expression import namespace
-from gpx.methods.calibration import FEWEST_ROWS, Z95
 from gpx.types import Prediction
 
 _CALMEST = 0.02  # a floor on the surprise, which is zero among copies and on plateaus

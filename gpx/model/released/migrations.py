@@ -16,10 +16,11 @@ from gpx.inference.low_rank import InducingPosterior
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.posterior import Posterior
 from gpx.kernels import augmented
-from gpx.model.released.choice import Choice
 from gpx.methods.experts import ExpertsPosterior
 from gpx.methods.local import BatchedPosterior, test_batches
+from gpx.model.released.choice import Choice
 from gpx.tables import encoding
+from gpx.transforms.features import Gaps, Indicators
 from gpx.transforms.scaling import Scaling
 from gpx.transforms.steps import Detrend, Standardise
 
@@ -88,8 +89,9 @@ class FlatScaling(NamedTuple):
     def width(self) -> int:
         return len(self.x_mean)
 
-    def chains(self) -> Scaling:
-        return Scaling((Standardise(*self[:2]),), (Detrend(*self[2:5]),), self.known_noise)
+    def chains(self, columns: encoding.Columns) -> Scaling:
+        steps = Indicators.of(columns), Gaps(self.x_mean, ()), Standardise(*self[:2])
+        return Scaling(steps, (Detrend(*self[2:5]),), self.known_noise)
 
 
 def _without_noise_column(old: Any, is_promised: bool) -> Any:
@@ -143,10 +145,11 @@ def upgraded_model(model: Any) -> Any:
     """For format 1 or 2, once its description has been read."""
     borrowed = {test_batches: "local", test_experts: "experts"}.get(model.method.test, "")
     name = model.method.name if methods.is_built_in(model.method) else borrowed
-    scaling, old = model._scaling.chains(), model._posterior
+    columns = model._columns or encoding.plain(model._scaling.width, model.feature_names)
+    scaling, old = model._scaling.chains(columns), model._posterior
     return dataclasses.replace(
         model,
         _scaling=scaling,
-        _columns=model._columns or encoding.plain(scaling.width, model.feature_names),
+        _columns=columns,
         _posterior=None if old is None else _posterior(old, name, scaling.known_noise),
     )

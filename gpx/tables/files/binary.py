@@ -143,9 +143,10 @@ def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
         f"{names[place]!r} is pandas's index; --ignore it if it only numbers the rows."
         for place in index
     ]
-    return Table(
-        str(path), list(map(layout.tidy_name, names)), chunks(), True, notes=notes, index=index
-    )
+    types = (str(file.schema_arrow.field(name).type) for name in names)
+    declared = tuple(place for place, kind in enumerate(types) if kind.startswith("dictionary"))
+    tidy = list(map(layout.tidy_name, names))
+    return Table(str(path), tidy, chunks(), True, notes=notes, index=index, declared=declared)
 
 
 def _sheet_cells(path: Path, part: str | None, first_row: int) -> list[list[str]]:

@@ -74,14 +74,17 @@ def _arff(source: str, lines: Callable[[], Lines]) -> Table | None:
     rest = ((n, line.strip()) for n, line in lines() if not line.lstrip().startswith("%"))
     if not next(rest, (0, ""))[1].lower().startswith("@relation"):
         return None
-    names = []
+    names, nominal = list[str](), []
     for number, line in itertools.takewhile(lambda entry: entry[1].lower() != "@data", rest):
         if not (match := _ATTRIBUTE.match(line)):
             raise ValueError(f"{source}, line {number}: ARFF needs @attribute or @data here.")
+        nominal += [len(names)] * line.endswith("}")
         names.append(match[match.lastindex or 0].replace("\\", ""))
     if not names:
         raise ValueError(f"{source} is ARFF with no @attribute lines. Save it again.")
-    return _named_table(source, names, (Row(n, _arff_cells(line, len(names))) for n, line in rest))
+    table = _named_table(source, names, (Row(n, _arff_cells(line, len(names))) for n, line in rest))
+    table.declared = tuple(nominal)
+    return table
 
 
 def _libsvm(source: str, lines: Callable[[], Lines]) -> Table | None:

@@ -1,7 +1,7 @@
 """Opening a file of any supported format, and reading its chosen columns as numbers or text."""
 
+import collections
 import contextlib
-import itertools
 import shlex
 import zipfile
 import zlib
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 from jaxtyping import Bool, Float
 
-from gpx.tables import dates, numbers, suspects
+from gpx.tables import levels, numbers, suspects
 from gpx.tables.files import binary, text
 from gpx.tables.files.table import Chunk, ReadOptions, Table
 
@@ -60,21 +60,37 @@ def _cells(table: Table, chunk: Chunk, column: int) -> Any:
     return cells
 
 
+def _is_gap_in_text(cell: str) -> bool:
+    """Among words, "none" is an answer."""
+    return numbers.is_missing(cell) and cell.strip().lower() != "none"
+
+
 def _as_text(cells: Any) -> np.ndarray:
     if isinstance(cells, np.ndarray):
         return cells
-    tidy = {cell: None if numbers.is_missing(cell) else cell.strip() for cell in set(cells)}
+    tidy = {cell: None if _is_gap_in_text(cell) else cell.strip() for cell in set(cells)}
     return np.array([tidy[cell] for cell in cells], object)
+
+
+def _is_plain_number(cell: str) -> bool:
+    """A quick test for the usual case."""
+    return cell.removeprefix("-").replace(".", "", 1).isdecimal()
 
 
 def _is_text(cells: Any) -> bool | None:
     """Whether a column holds dates or words. None if it has no values to tell by."""
     if isinstance(cells, np.ndarray):
         return cells.dtype.kind in "mM"
-    filled = list(itertools.islice((cell for cell in cells if not numbers.is_missing(cell)), 200))
-    words = [cell for cell in filled if not numbers.is_number(cell)]
-    is_dated = 2 * sum(map(dates.is_temporal, words)) > len(filled)
-    return (is_dated or len(words) == len(filled)) if filled else None
+    if all(map(_is_plain_number, cells)):
+        return False
+    counts = collections.Counter(cell.strip() for cell in cells)
+    counts = collections.Counter(
+        {cell: n for cell, n in counts.items() if not numbers.is_missing(cell)}
+    )
+    if not counts:
+        return None
+    has_words = not all(map(numbers.is_number, counts))
+    return has_words and not levels.dirt(counts)
 
 
 def _without_codes(table: Table, values: np.ndarray) -> Float[np.ndarray, " rows"]:
@@ -114,15 +130,14 @@ def _as_numbers(
         ignoring = f" Or leave the column out with --ignore={name}."
         raise ValueError(
             f"{where}: {cells[row][:60]!r} is text or a date, not a number. Correct it or, if it "
-            f"marks a missing value, give --missing={shlex.quote(cells[row][:60].strip())} "
-            f"--drop_missing.{ignoring * is_input}"
+            f"marks a missing value, give --missing={shlex.quote(cells[row][:60].strip())}"
+            + (f".{ignoring}" if is_input else " --drop_missing.")
         )
     return np.array(values)
 
 
-def _refuse_gap(
-    table: Table, chunk: Chunk, columns: Sequence[int], values: np.ndarray, row: int
-) -> None:
+def _refuse_gap(table: Table, columns: Sequence[int], rows: "Rows") -> None:
+    chunk, values, row = rows.chunk, rows.numbers, int(np.argmin(rows.usable))
     where = f"{table.source}, {table.place} {chunk.places[row]}"
     if row in chunk.ragged:
         count, width = chunk.ragged[row], len(table.names)
@@ -135,7 +150,7 @@ def _refuse_gap(
             f"{where}: the row is ragged, with {count} fields for {width} columns: {fault}. "
             "Correct it, or give --drop_missing."
         )
-    index = int(np.argmin(np.isfinite(values[row])))
+    index = int(np.argmin(rows.is_fine[row]))
     fault = "missing" if np.isnan(values[row, index]) else "infinite"
     raise ValueError(
         f"{where}, column {table.label(columns[index])}: "
@@ -147,11 +162,13 @@ class Rows(NamedTuple):
     columns: list[np.ndarray]  # of numbers, of NumPy's dates, or of text with None for missing
     numbers: Float[np.ndarray, "rows columns"]  # 0 for a date or text, and NaN for missing
     complete: Bool[np.ndarray, " rows"]
+    usable: Bool[np.ndarray, " rows"]  # with gaps only where a model can take them
     chunk: Chunk
+    is_fine: Bool[np.ndarray, "rows columns"]
 
 
 def _rows(
-    table: Table, columns: Sequence[int], inputs: int, is_text: dict[int, bool]
+    table: Table, columns: Sequence[int], inputs: int, targets: int, is_text: dict[int, bool]
 ) -> Iterator[Rows]:
     """`is_text` is filled in, for the first `inputs` columns, as their values show their kind."""
     with _explaining_damage(table.source):
@@ -165,7 +182,7 @@ def _rows(
                     and (kind := _is_text(cells)) is not None
                 ):
                     is_text[column] = kind
-                if is_text.get(column):
+                if is_text.get(column) and place < inputs:
                     parts.append(_as_text(cells))
                 else:
                     parts.append(
@@ -176,9 +193,12 @@ def _rows(
             values = np.stack(
                 [p if p.dtype.kind == "f" else np.where(_is_absent(p), np.nan, 0) for p in parts], 1
             )
-            complete = np.isfinite(values).all(1)
-            complete[list(chunk.ragged)] = False
-            yield Rows(parts, values, complete, chunk)
+            is_fine = np.isfinite(values)
+            complete, may_lack = is_fine.all(1), inputs + targets * (targets > 1)
+            is_fine[:, :may_lack] |= np.isnan(values[:, :may_lack])
+            usable = is_fine.all(1)
+            complete[list(chunk.ragged)] = usable[list(chunk.ragged)] = False
+            yield Rows(parts, values, complete, usable, chunk, is_fine)
 
 
 def _is_absent(cells: np.ndarray) -> Bool[np.ndarray, " rows"]:
@@ -190,10 +210,10 @@ def _checked(
 ) -> Iterator[Rows]:
     incomplete = 0
     for rows in every:
-        if not drop_missing and not rows.complete.all():
-            _refuse_gap(table, rows.chunk, columns, rows.numbers, int(np.argmin(rows.complete)))
+        if not drop_missing and not rows.usable.all():
+            _refuse_gap(table, columns, rows)
         incomplete += int(np.sum(~rows.complete))
-        yield rows
+        yield rows._replace(usable=rows.complete) if drop_missing else rows
     if drop_missing:
         table.notes.append(
             f"Dropped {incomplete} row{'s' * (incomplete != 1)} with missing values."
@@ -205,7 +225,7 @@ def stream(
 ) -> Iterator[Rows]:
     """Chunks of input columns whose kinds are known."""
     kinds = dict(zip(columns, is_text, strict=True))
-    return _checked(table, columns, _rows(table, columns, len(columns), kinds), drop_missing)
+    return _checked(table, columns, _rows(table, columns, len(columns), 0, kinds), drop_missing)
 
 
 def _without_totals(table: Table, every: list[Rows]) -> list[Rows]:
@@ -216,26 +236,35 @@ def _without_totals(table: Table, every: list[Rows]) -> list[Rows]:
             f"Passed over as totals of the rows above: {table.place} {', '.join(map(str, places))}."
         )
     for i in reversed(range(len(every))):
-        parts, values, complete, chunk = every[i]
+        parts, values, complete, usable, chunk, is_fine = every[i]
         kept = max(len(values) - closing, 0)
-        every[i] = Rows([part[:kept] for part in parts], values[:kept], complete[:kept], chunk)
+        parts = [part[:kept] for part in parts]
+        every[i] = Rows(parts, values[:kept], complete[:kept], usable[:kept], chunk, is_fine[:kept])
         closing -= len(values) - kept
     return every
 
 
-def complete_columns(
-    table: Table, columns: Sequence[int], inputs: int, drop_missing: bool
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """A column can be empty for a whole chunk before it shows its kind."""
+    like = next((part for part in parts if part.dtype.kind != "f"), parts[0])
+    return np.concatenate(
+        [p if p.dtype.kind == like.dtype.kind else np.full(len(p), None, like.dtype) for p in parts]
+    )
+
+
+def whole_columns(
+    table: Table, columns: Sequence[int], inputs: int, targets: int, drop_missing: bool
 ) -> list[np.ndarray]:
-    """The whole of each column. The first `inputs` of them may be dates or text."""
+    """The whole of each column. The inputs come first and may be dates or text; then the targets."""
     every = [
         rows._replace(chunk=rows.chunk._replace(columns=()))
-        for rows in _rows(table, columns, inputs, {})
+        for rows in _rows(table, columns, inputs, targets, dict.fromkeys(table.declared, True))
     ]
     every = list(_checked(table, columns, every and _without_totals(table, every), drop_missing))
-    kept = [[part[rows.complete] for part in rows.columns] for rows in every if rows.complete.any()]
+    kept = [[part[rows.usable] for part in rows.columns] for rows in every if rows.usable.any()]
     if not kept:
         raise ValueError(
             f"{table.source} has no complete data rows. "
             "Check the file, or --ignore an empty column."
         )
-    return list(map(np.concatenate, zip(*kept, strict=True)))
+    return list(map(_joined, zip(*kept, strict=True)))

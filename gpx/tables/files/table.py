@@ -36,6 +36,7 @@ class Table:
     index: tuple[int, ...] = ()  # columns that label the rows, and so are no default target
     is_sparse: bool = False  # whether a column that is absent is all zeros
     missing: tuple[str, ...] = ()
+    declared: tuple[int, ...] = ()  # columns that the file itself calls categorical
 
     def label(self, column: int) -> str:
         return f"{self.names[column]!r}" if self.names[column] else str(column)

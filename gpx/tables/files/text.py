@@ -155,5 +155,9 @@ def read(path: Path, options: ReadOptions) -> Table:
     above = list(itertools.takewhile(lambda entry: _is_comment(entry[1]), head))[-1:]
     bare = [(n, re.sub(r"^\s*([#%]+ |#+|//)", "", line)) for n, line in above]
     commented_header = next(_rows(bare, delimiter), None)
+    if commented_header and delimiter in " \t" and "," in bare[0][1]:  # as people write for savetxt
+        with_commas = next(_rows(bare, ","))
+        widths = {len(row.cells) for row in _rows(plain[:5], delimiter)}
+        commented_header = with_commas if {len(with_commas.cells)} == widths else commented_header
     rows = _rows(without_comments(), delimiter, strict=True)
     return layout.table(str(path), rows, options, notes, delimiter, commented_header)

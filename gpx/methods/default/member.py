@@ -1,0 +1,144 @@
+"""One Gaussian process of the default's average, perhaps of the targets' logarithms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from gpx.inference import patch_runs
+from gpx.inference.matrices import Support
+from gpx.inference.patch import Answers
+from gpx.inference.patchwork import Patchwork
+from gpx.inference.rows import Rows
+from gpx.kernels import augmented, coregional
+from gpx.kernels.coregional import Coregional
+from gpx.kernels.expression import namespace
+from gpx.kernels.tabular import Tabular
+from gpx.transforms.steps import Detrend, Logarithm, likeliest_shift
+from gpx.types import Prediction
+
+_FACTOR_STD = 0.1  # of the prior on a link's factors
+_CLASH = 0.01  # of what equal inputs share: even if they always agreed, the next may not
+Said = tuple[Prediction, Float[Any, "t reaches"]]  # and how surprising the nearby rows were
+
+
+class Link(NamedTuple):
+    """Between the targets and the standardised logarithms that a member is fitted to."""
+
+    logarithm: Logarithm
+    standard: Detrend
+    # The errors are not quite log-normal, so the mean needs a factor: these, at these means.
+    means: Float[Any, " knots"]
+    factors: Float[Any, " knots"]
+
+    @classmethod
+    def of(cls, y: Float[np.ndarray, " n"]) -> "Link":
+        logarithm = Logarithm.of(y, likeliest_shift(y))
+        logs = logarithm.forward(y)
+        return cls(
+            logarithm,
+            Detrend(np.asarray(logs.mean()), np.asarray(logs.std())),
+            np.arange(2.0),
+            np.ones(2),
+        )
+
+    def forward(self, rows: Rows) -> Rows:
+        y = np.maximum(rows.y, 1e-3 * np.exp(self.standard.centre) - self.logarithm.shift)
+        known = rows.known * (self.logarithm.slope(y) / self.standard.spread) ** 2
+        logs = self.standard.forward(self.logarithm.forward(y), None)
+        return rows._replace(y=logs.astype(y.dtype), known=known.astype(y.dtype))
+
+    def moments(self, inner: Prediction) -> Prediction:
+        mean, latent, noise = self.logarithm.moments(self.standard.moments(inner, None))
+        factor, shift = (
+            namespace(mean).interp(inner.mean, self.means, self.factors),
+            self.logarithm.shift,
+        )
+        return Prediction(factor * (mean + shift) - shift, latent, noise)
+
+    def corrected(self, inner: Prediction, y: Float[np.ndarray, " t"]) -> "Link":
+        """From held-out rows, by a line through their ratios that is shrunk as far as it is in doubt."""
+        sizes, ends = (
+            self.moments(inner).mean + self.logarithm.shift,
+            np.quantile(inner.mean, [0, 1]),
+        )
+        errors, place = (
+            y + self.logarithm.shift - sizes,
+            (inner.mean - ends[0]) / (np.ptp(ends) + 1e-9),
+        )
+        design = np.c_[1 - place, place]
+        curvature = design.T * sizes @ design + 1e-9 * np.eye(2)
+        inverse = np.linalg.inv(curvature)
+        change, doubt = (
+            inverse @ (errors @ design),
+            inverse @ (design.T * errors**2 @ design) @ inverse,
+        )
+        prior = _FACTOR_STD**2 * np.eye(2)
+        factors = 1 + prior @ np.linalg.solve(prior + doubt, change)
+        return self._replace(means=ends + np.array([0, 1e-9]), factors=factors.clip(0.5, 2))
+
+
+class Member(NamedTuple):
+    posterior: Patchwork
+    weight: Float[Any, ""]
+    link: Link | None
+    # Variance in the kernel that is noise at a new input: what equal inputs share or, for each of
+    # several correlated targets, what a record's measurements share.
+    twins: Float[Any, " *k"]
+
+    @classmethod
+    def of(cls, posterior: Patchwork, link: Link | None) -> "Member":
+        named, params, width = (
+            augmented.bare(posterior.kernel),
+            posterior.params,
+            posterior.x.shape[1],
+        )
+        twins = np.zeros(())
+        if isinstance(named, Tabular):
+            twins = np.exp(2 * named.named(params, width)["twin_std"][0])
+        elif isinstance(named, Coregional):
+            twins = np.diag(named.noise(params, width))
+        return cls(posterior, np.ones(()), link, np.asarray(twins, float))
+
+    def own(self, found: Answers, x: Float[Any, "t D"]) -> Prediction:
+        """In the units that it was fitted in."""
+        xp = namespace(found.mean)
+        noise = xp.exp(2 * xp.asarray(self.posterior.params.log_noise_std, found.mean.dtype))
+        if np.ndim(self.twins):
+            shared = xp.asarray(self.twins)[x[:, -2].astype(np.int32)]
+            latent, moved = coregional.noise_apart(found.variance, shared, x)
+            return Prediction(found.mean, latent, noise + moved)
+        moved = xp.where(found.variance >= self.twins, self.twins, 0)
+        return Prediction(found.mean, found.variance - moved, noise + moved + _CLASH * self.twins)
+
+    def says(self, found: Answers, x: Float[Any, "t D"]) -> Said:
+        own = self.own(found, x)
+        return own if self.link is None else self.link.moments(own), found.surprise
+
+    def at(self, x: Float[np.ndarray, "t D"]) -> Said:
+        return self.says(patch_runs.answers(self.posterior, x.astype(self.posterior.x.dtype)), x)
+
+    def inside(self, rows: Rows) -> Rows:
+        return self.link.forward(rows) if self.link else rows
+
+    def support(self) -> Support:
+        """With what equal inputs share counted as noise."""
+        support = self.posterior.support()
+        if not isinstance(kernel := augmented.bare(support.kernel), Tabular):
+            return support
+        params = kernel.without(support.params, ["twins"])
+        return support._replace(params=params, noise=support.noise + self.twins)
+
+    def parts(self, x: Float[np.ndarray, "t D"], names: Any) -> dict[str, tuple]:
+        """Each term's mean and variance. On logarithms, the terms share the whole in proportion."""
+        kernel: Any = augmented.bare(self.posterior.kernel)
+        each = kernel.summands(self.posterior.params, x.shape[1], names)
+        found = dict(zip(each, self.posterior.parts(x, list(each.values())), strict=True))
+        if self.link is None:
+            return found
+        whole, (centre, spread, _) = sum(mean for mean, _ in found.values()), self.link.standard
+        rise = spread * np.where(np.abs(whole) > 1e-9, np.minimum(whole, 10), 1e-9)
+        slope = np.exp(centre) * spread * np.expm1(rise) / rise
+        return {
+            name: (slope * mean, slope**2 * variance) for name, (mean, variance) in found.items()
+        }

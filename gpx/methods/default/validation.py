@@ -1,0 +1,116 @@
+"""From members to an ensemble, by how they predict rows that are left out."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from gpx.inference import patch_runs
+from gpx.inference.patch import Answers
+from gpx.inference.rows import Rows
+from gpx.kernels.seasonal import Seasonal
+from gpx.knobs import K
+from gpx.methods.default import error_bars, kinds, weighing
+from gpx.methods.default.candidates import Candidate
+from gpx.methods.default.effort import Effort
+from gpx.methods.default.ensemble import Checked, Ensemble
+from gpx.methods.default.member import Member, Said
+
+_FEWEST_AUDITED, _MOST_AUDITED, _MOST_VALIDATED = 25, 1000, K("val", 3000)
+_FEWEST_VALIDATED = 6
+_LATEST_SHARE, _MOST_LATEST = 0.15, 500
+
+
+class Split(NamedTuple):
+    """Of shuffled rows. Those from `seen` on are audited: they influence nothing until the end."""
+
+    folds: list[Int[np.ndarray, " f"]]
+    seen: int
+    origin: Int[np.ndarray, " n"]  # each row's place among the user's; -1 for an average
+
+    @classmethod
+    def of(cls, origin: Int[np.ndarray, " n"], folds: int) -> "Split":
+        first = int(np.sum(origin < 0))
+        audited = min((len(origin) - first) // 6, _MOST_AUDITED)
+        seen = len(origin) - audited * (audited >= _FEWEST_AUDITED)
+        validated = np.arange(first, seen)[:_MOST_VALIDATED]
+        is_enough = len(validated) >= _FEWEST_VALIDATED
+        return cls(np.array_split(validated, folds) if is_enough else [], seen, origin)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+def _forecasts(
+    candidates: Sequence[Candidate], effort: Effort, rows: Rows
+) -> tuple[Rows, list[Said]] | None:
+    """The latest rows of a dated table, and what each candidate says of them from the earlier."""
+    is_late = rows.x[:, 0] > np.quantile(rows.x[:, 0], 1 - _LATEST_SHARE)
+    if not isinstance(kinds.table_of(candidates[0].learner.kernel), Seasonal) or is_late.sum() < 3:
+        return None
+    latest = rows.take(np.flatnonzero(is_late)[:_MOST_LATEST])
+    return latest, [
+        each.member(effort, np.flatnonzero(~is_late)).at(latest.x) for each in candidates
+    ]
+
+
+def _relative_errors(said: Sequence[Said], rows: Rows) -> np.ndarray:
+    """A column for each kind, in which rows of large known noise count for little."""
+    errors = np.stack([own.mean - rows.y for own, _ in said], 1)
+    typical = np.median(rows.known + errors[:, 0] ** 2) + 1e-30
+    errors /= np.sqrt(1 + rows.known / typical)[:, None]
+    return errors / (np.linalg.norm(errors, axis=0).min() + 1e-30)
+
+
+def ensemble_of(
+    candidates: Sequence[Candidate], members: list[Member], effort: Effort, split: Split, rows: Rows
+) -> Ensemble:
+    """The members of a kind lie side by side, one for each fold."""
+    table, names = (
+        kinds.table_of(members[0].posterior.kernel),
+        tuple(c.kind.name for c in candidates),
+    )
+    members = [member._replace(weight=np.asarray(1 / len(members))) for member in members]
+    ensemble = Ensemble(tuple(members), None, table.numbers if table else rows.x.shape[1], names)
+    if not split.folds or not np.ptp(rows.y):
+        return ensemble
+    ensemble.store()
+    count, audit, validated = (
+        len(split.folds),
+        np.arange(split.seen, rows.size),
+        np.hstack(split.folds),
+    )
+    held, said, at_audit = rows.take(validated), [], []
+    for first in range(0, len(members), count):
+        group = slice(first, first + count)
+        found = []
+        for member, fold in zip(members[group], split.folds, strict=True):
+            both = patch_runs.left_out(member.posterior, np.r_[fold, audit], split.seen)
+            found.append((Answers._make(field[: len(fold)] for field in both), rows.x[fold]))
+            at_audit.append(Answers._make(field[len(fold) :] for field in both))
+        if link := members[first].link:
+            own = _joined([m.own(*f) for m, f in zip(members[group], found, strict=True)])
+            members[group] = [m._replace(link=link.corrected(own, held.y)) for m in members[group]]
+        said.append(_joined([m.says(*f) for m, f in zip(members[group], found, strict=True)]))
+
+    errors = [_relative_errors(said, held)]
+    if late := _forecasts(candidates[::count], effort, rows.take(slice(split.seen))):
+        errors.append(_relative_errors(late[1], late[0]))
+    weights = weighing.weights(np.concatenate(errors))
+    evidence = ensemble.evidence(weights, said, held.x)
+    bars = error_bars.fit(evidence, held.y, held.known)
+    if late:
+        bars = bars.widened_far_away(ensemble.evidence(weights, late[1], late[0].x), late[0])
+    shares = np.repeat(weights / count, count)
+    members = [m._replace(weight=np.asarray(w)) for m, w in zip(members, shares, strict=True)]
+    ensemble = dataclasses.replace(ensemble, members=tuple(members), error_bars=bars)
+    audited = None
+    if len(audit):
+        said = [m.says(found, rows.x[audit]) for m, found in zip(members, at_audit, strict=True)]
+        audited = Checked(split.origin[audit], ensemble.finish(said, rows.x[audit]))
+    checked = Checked(split.origin[validated], bars.apply(evidence))
+    return dataclasses.replace(ensemble, validated=checked, audited=audited)
