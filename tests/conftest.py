@@ -9,7 +9,11 @@ import jax
 import pytest
 
 # Compiling takes most of the suite's time and the problems are tiny, so trade run speed for it.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+# With GPX_TEST_OPTIMISED set, programs are compiled as they are for users.
+if not os.environ.get("GPX_TEST_OPTIMISED"):
+    os.environ["XLA_FLAGS"] = (
+        f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+    )
 os.environ["GPX_CACHE"] = os.environ.setdefault("GPX_TEST_CACHE", tempfile.mkdtemp(prefix="gpx-"))
 os.environ["MPLBACKEND"] = "agg"
 

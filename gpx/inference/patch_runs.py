@@ -47,7 +47,7 @@ def begin_compiling(work: Patchwork, start: Callable[..., Any], leaving_out: boo
         start(patch.restricted, factors, request[-1].y, request[-1].real)
 
 
-def _compile(work: Patchwork, leaving_out: bool = False) -> None:
+def compile_for(work: Patchwork, leaving_out: bool = False) -> None:
     for device in workers.own_devices():
         with workers.on(device), staging.side_by_side() as start:
             begin_compiling(work, start, leaving_out)
@@ -67,7 +67,7 @@ def store(work: Patchwork) -> None:
     if work.stored or not work.can_store:
         return
     progress.note(f"factorising {len(work.centres):,} patches")
-    _compile(work)
+    compile_for(work)
     each = workers.each(lambda rows: _factors(work, rows), work.batched_members, spread=True)
     work.stored[:] = list(each)
 
@@ -142,7 +142,7 @@ def _asked(trip: _Round, x: np.ndarray, options: staging.Static, params: Params)
 def answers(work: Patchwork, x_test: Float[Any, "t D"]) -> Answers:
     """From the stored factors if there are any, and otherwise from the patches that are needed."""
     x = np.asarray(x_test)[:, : work.x.shape[1]]
-    _compile(work)
+    compile_for(work)
 
     def of_chunk(at: np.ndarray) -> Answers:
         return patch.blended(_asked(_Round(work, x[at]), x[at], _options(work), work.params))
@@ -168,7 +168,7 @@ def left_out(work: Patchwork, rows: Int[np.ndarray, " t"], seen: int | None = No
 
     For `seen`, it must be one patch or cells with margins, which list their rows in order.
     """
-    _compile(work, leaving_out=True)
+    compile_for(work, leaving_out=True)
     options, n = _options(work), len(work.y)
 
     def of_chunk(at: np.ndarray) -> Answers:

@@ -42,6 +42,10 @@ class Coregional(Term):
     def own_slots(self, columns: Sequence[int]) -> list[Slot]:
         return self.slots(len(columns))[1:]
 
+    def width_for(self, size: int) -> int:
+        k = self.targets
+        return self.base.width_for((size + 1 - k * k - k * (k - 1) // 2) // k - 1) + 2
+
     def hidden(self, params: Params, width: int) -> Params:
         """The base's params for each hidden function, stacked."""
         xp, size = namespace(params.log_lengthscale), self.base.size(width - 2) + 1

@@ -97,12 +97,16 @@ class Expression(abc.ABC):
 
     def slots_of(self, params: Params) -> list[Slot]:
         """`every_slot`, for the number of input columns that `params` implies."""
+        slots = self.every_slot(self.width_for(size := np.size(params[0])))
+        return [*slots[: size + 1], slots[-1]]  # one lengthscale may stand for all
+
+    def width_for(self, size: int) -> int:
+        """The fewest input columns for which `log_lengthscale` has this size."""
         named = [c for term in self.terms() for c in term.columns or () if isinstance(c, int)]
-        width, size = max((max(c + 1, -c) for c in named), default=1), np.size(params[0])
+        width = max((max(c + 1, -c) for c in named), default=1)
         while self.size(width) < min(size, self.size(width + 1)):
             width += 1
-        slots = self.every_slot(width)
-        return [*slots[: size + 1], slots[-1]]  # one lengthscale may stand for all
+        return width
 
     def packed(self, values: Float[np.ndarray, " slots"]) -> Params:
         """From the order of `every_slot`."""

@@ -1,6 +1,6 @@
 """The default's kernel for a table whose first number is a date. It adds a trend and cycles.
 
-A cycle is `periodic`, times a slow decay so that its shape can drift over the years.
+The trend is Matern 3/2. A cycle is `periodic`, times a slow decay so that its shape can drift over the years.
 """
 
 import dataclasses
@@ -48,13 +48,15 @@ class Seasonal(Tabular):
 
     def _calendar(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
         values = self.named(params, xa.shape[1])
-        stds, lags = self._stds(values), (xa[:, :1] - xb[:, 0]) ** 2 / 2
-        total = jnp.exp(2 * stds[-1] - lags * jnp.exp(-2 * values["trend_scale"]))
+        stds, lags = self._stds(values), (xa[:, :1] - xb[:, 0]) ** 2
+        apart = jnp.abs(xa[:, :1] - xb[:, 0]) * math.sqrt(3) * jnp.exp(-values["trend_scale"])
+        total = (1 + apart) * jnp.exp(2 * stds[-1] - apart)
         differing = self._differing(using, jnp.exp(-values["cycle_scale"]), xa, xb)
         circles = list(zip(self._wound(values, xa), self._wound(values, xb), strict=True))
         for i, life in enumerate(values["cycle_life"]):
             around = sum((a[:, i, None] - b[:, i]) ** 2 for a, b in circles) / 2
-            total += jnp.exp(2 * stds[i] - around - lags * jnp.exp(-2 * life) - differing)
+            decay = jax.lax.rsqrt(1 + lags * jnp.exp(-2 * life))
+            total += jnp.exp(2 * stds[i] - around - differing) * decay
         return total
 
     def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:

@@ -4,6 +4,7 @@
   + smooth   `flexible`
   + plane    `linear`, with a constant
   + effects  `levels`, for each column of codes
+  + values   `levels`, for a few columns of numbers that repeat, such as a station's place
   + twins    `levels` on all columns: what rows with equal inputs share
 
 In the first two, a level that differs adds a learned distance. It is one term, not a sum of those
@@ -29,7 +30,9 @@ from gpx.linalg.products import dot
 from gpx.types import Params
 
 PIECES = 8  # of each warp
+REPEATING = 3  # columns of numbers whose values can each have an effect
 _SUMMANDS = {
+    "value_std": "values",
     "std": "plane",
     "effect_std": "plane",
     "effect_std of codes": "levels",
@@ -57,6 +60,9 @@ class Tabular(ColumnwiseTerm):
         """The first std is the constant's. Every other is in standardised units."""
         numbers, every = range(self.numbers), range(self.numbers + self.codes)
         slots = [Slot("effect_std", 0.0, None, c) for c in every] + [Slot("twin_std", OFF)]
+        slots += [Slot("value_std", OFF)] * REPEATING + [
+            Slot("value_column", 0.0, is_log=False, held=True)
+        ] * REPEATING
         slots += [Slot("rough_std", 0.0), *(Slot("rough_scale", 0.0, None, c) for c in every)]
         slots += [Slot("warp", 0.0, None, c) for _ in range(PIECES) for c in numbers]
         knots = np.linspace(-2, 2, PIECES + 1)[1:-1]
@@ -121,6 +127,10 @@ class Tabular(ColumnwiseTerm):
             xa[:, :width] * effects[:width], xb[:, :width].T
         )
         levels = effects[width:].sum() - self._differing(using, effects, xa, xb)
+        columns = jax.lax.stop_gradient(values["value_column"]).round().astype(np.int32)
+        repeats = (x.take(columns, 1, mode="clip") for x in (xa, xb))
+        sizes = jnp.exp(2 * values["value_std"])
+        levels += sizes.sum() - using.mismatches(sizes, *repeats)
         return plane + levels + jnp.exp(2 * values["twin_std"]) * _are_twins(xa, xb)
 
     def _rough(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
@@ -158,7 +168,11 @@ class Tabular(ColumnwiseTerm):
     def diagonal(self, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
         values, x = self.named(params, x.shape[1]), self.chosen(x)
         effects, width = jnp.exp(2 * values["effect_std"]), self.numbers
-        stds = [values["twin_std"], *(stds for _, stds in self._optional(values))]
+        stds = [
+            values["twin_std"],
+            values["value_std"],
+            *(stds for _, stds in self._optional(values)),
+        ]
         level = (
             jnp.exp(2 * jnp.hstack([params.log_signal_std, *stds])).sum() + effects[width:].sum()
         )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from gpx.inference import dense
 from gpx.inference.selection.sites import Sites
 from gpx.kernels import calls
+from gpx.knobs import K
 from gpx.learning.prior import Prior
 from gpx.runtime import staging
 from gpx.types import Params
@@ -36,9 +37,9 @@ class Course(NamedTuple):
     rows: Float[Any, ""]  # that the batches stand for, which is what the prior is weighed against
 
 
-def least_jitter(dtype: Any) -> float:
+def least_jitter(dtype: Any, rows: int) -> float:
     """Rounding in the kernel matrix is about this large, so the noise cannot be told from it."""
-    return 1e-13 if np.dtype(dtype) == np.float64 else 3e-6
+    return K("jit", 3e-17) * rows if np.dtype(dtype) == np.float64 else 3e-6
 
 
 def one_round(
@@ -56,7 +57,7 @@ def one_round(
 
     def gradient(values: Array, batch: Sites) -> tuple[Array, Array]:
         params = Params(values[1:-1].reshape(shape), values[0], values[-1])
-        amount = jnp.asarray(least_jitter(dtype), dtype)
+        amount = jnp.asarray(least_jitter(dtype, batch.size), dtype)
         block = dense.Block(kernel, amount, params, batch.at(params.log_noise_std))
         (vector, signal, noise), _, _, by_known = block.gradient()
         noise += 2 * calls.noise_variance(params) * jnp.sum(by_known * (batch.share - 1))

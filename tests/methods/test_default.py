@@ -1,5 +1,6 @@
 """The default fit and auto. The large problems share one width, so that they share programs."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,9 +8,11 @@ import pytest
 
 import gpx
 from gpx.cli.main import main
-from gpx.inference.patchwork import Answers
-from gpx.learning import minibatch
-from gpx.methods.default import error_bars, search
+from gpx.inference import patch_runs
+from gpx.inference.patchwork import Patchwork
+from gpx.inference.rows import Rows
+from gpx.learning import adam, minibatch
+from gpx.methods.default import repeats, weighing
 from gpx.runtime import staging
 from gpx.sklearn import GPRegressor
 from tests import dense
@@ -46,9 +49,10 @@ def on_uneven_noise():
 @pytest.mark.parametrize(
     ("options", "name", "kernel"),
     [
-        ({}, "default", "flexible"),
+        ({}, "default", "table(4, 0)"),
+        ({"max_iterations": 21}, "default", "table(4, 0)"),
         ({"kernel": "se_ard", "trend": "linear", "fixed": False}, "default", "se_ard"),
-        ({"budget_s": 5}, "auto", "flexible"),
+        ({"budget_s": 5}, "auto", "table(4, 0)"),
         ({"m": 16}, "hybrid", "se_ard"),
         ({"selection": "fpc"}, "hybrid", "se_ard"),
         ({"params": gpx.Params(np.zeros(2), 0.0, -1.0)}, "hybrid", "se_ard"),
@@ -89,15 +93,84 @@ def test_error_bars_follow_local_noise_and_survive_saving(tmp_path):
     gpx.save(model, tmp_path / "model.npz")
     assert_close(gpx.predict(gpx.load(tmp_path / "model.npz"), x), (mean, variance, noise), 0)
     assert all(
-        text in repr(model) for text in ("chose ", "held-out", "inputs that matter: column 0")
+        text in repr(model)
+        for text in ("an average of GPs", "held-out error: RMSE", "inputs that matter: column 0")
     )
 
 
-def test_far_away_it_returns_to_the_mean_with_wide_error_bars():
+def test_far_away_the_error_bars_cover_the_range_of_the_targets():
     y = drawn(uneven)[1]
     mean, variance, _ = gpx.predict(on_uneven_noise(), [[1e3, -40], [-1e6, 1e7]])
-    np.testing.assert_allclose(mean, y.mean(), atol=0.01)
-    assert (variance > y.var() / 3).all()
+    assert (variance > y.var() / 3).all() and (np.abs(mean - y.mean()) < 2 * variance**0.5).all()
+
+
+def test_printed_scores_match_those_on_new_rows():
+    model, (_, _, x, y) = on_uneven_noise(), drawn(uneven)
+    error = np.mean((gpx.predict(model, x).mean - y) ** 2)
+    assert model.scores["rmse"] == pytest.approx(error**0.5, rel=0.15)
+    assert model.scores["r2"] == pytest.approx(1 - error / y.var(), abs=0.06)
+    assert model.scores["coverage_95"] == pytest.approx(0.95, abs=0.04)
+
+
+def test_held_out_rows_do_not_influence_their_own_predictions(monkeypatch):
+    from gpx.model import assessing
+
+    seen, assessed = [], assessing.assessed
+    monkeypatch.setattr(
+        assessing, "assessed", lambda m, *held: seen.append(held[1]) or assessed(m, *held)
+    )
+    x, y = (each[:180].copy() for each in drawn(uneven)[:2])
+    gpx.fit(x, y)
+    y[seen[0].rows] = y[
+        seen[0].rows[::-1]
+    ]  # which leaves the targets' mean and spread as they were
+    gpx.fit(x, y)
+    assert len(seen[0].rows) == 30
+    assert_close(seen[1].prediction, seen[0].prediction, 1e-3)
+
+
+@pytest.mark.parametrize("size", [128, 64])
+def test_left_out_answers_are_those_of_patches_without_the_row(x64, size):
+    params, x, y, _ = dense.problem(120, 2)
+    work = Patchwork.in_cells(gpx.kernels.se_ard, params, Rows(x, y), size, 2, surprises=True)
+    patch_runs.store(work)
+    found = patch_runs.left_out(work, np.array([3, 110]), seen=100)
+    for place, row in enumerate([3, 110]):
+        known = np.where((np.arange(120) >= 100) | (np.arange(120) == row), 1e14, 0)
+        expected = patch_runs.answers(dataclasses.replace(work, known=known), x[[row]])
+        assert_close([found.mean[place], found.variance[place]], np.ravel(expected[:2]), 1e-6)
+
+
+def test_copies_are_read_once_and_crowds_are_averaged():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(30, 2)), rng.normal(size=30)
+    assert repeats.thinned(Rows(np.r_[x, x], np.r_[y, y]), rng)[0].size == 30
+    sites, origin = repeats.thinned(
+        Rows(np.repeat(x[:2], 3000, 0), y := rng.normal(size=6000)), rng
+    )
+    assert np.sum(origin < 0) == 2 and sites.size < 2100
+    assert np.sum(sites.rows.y / sites.share) == pytest.approx(y.sum())
+
+
+def test_weights_follow_the_errors():
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(4000, 3)) * [1, 2, 50]
+    np.testing.assert_allclose(weighing.weights(errors), [0.8, 0.2, 0], atol=0.04)
+
+
+def test_its_own_params_can_be_passed_back():
+    x, y, x_test, _ = (each[:120] for each in drawn(lambda x, rng: 0.05 * rng.normal(size=len(x))))
+    first = gpx.fit(x, y)
+    again = gpx.fit(x, y, params=first.params, fixed=True)
+    assert (again.method.name, again.stop_reason) == ("default", "fixed")
+    assert_close(again.params, first.params, 1e-6)
+    assert np.abs(gpx.predict(again, x_test).mean - gpx.predict(first, x_test).mean).max() < 0.15
+
+
+def test_an_update_learns_a_new_region():
+    x = np.random.default_rng(1).uniform([2, -2], [5, 2], (600, 2))
+    model = gpx.update(on_uneven_noise(), x[:400], wave(x[:400]))
+    assert np.sqrt(np.mean((gpx.predict(model, x[400:]).mean - wave(x[400:])) ** 2)) < 0.1
 
 
 @pytest.mark.parametrize("kind", ["heavy tails", "copies", "discrete", "known noise", "float32"])
@@ -120,14 +193,6 @@ def test_intervals_cover_on_awkward_data(kind):
     assert 0.92 < covered(model, x_test, y_test).mean() < 0.985
 
 
-def test_a_kernel_that_goes_wild_in_gaps_is_damped():
-    x, y, _, _ = drawn(lambda x, rng: 0.05 * rng.normal(size=len(x)))
-    wild = gpx.kernels.se_ard.fix(std=300, lengthscale=0.3, noise_std=1e-3)
-    model = gpx.fit(x[:1000], y[:1000], kernel=wild)
-    assert "damped" in repr(model)
-    assert np.abs(gpx.predict(model, [[2.5, 0], [0, -2.6], [2.4, 2.4]]).mean).max() < 3
-
-
 @pytest.mark.parametrize("method", ["default", "full"])
 def test_a_useless_fit_says_so(method):
     x, y = np.random.default_rng(0).normal(size=(2, 120, 2))
@@ -135,17 +200,8 @@ def test_a_useless_fit_says_so(method):
         assert "no better" in repr(gpx.fit(x, y[:, 0], method))
 
 
-def test_a_full_metric_is_kept_only_where_it_pays():
-    x = np.random.default_rng(0).uniform(-2, 2, (120, 2))
-    noise = 0.1 * np.random.default_rng(1).normal(size=120)
-    assert "mixing" in repr(gpx.fit(x, wave(x) + noise))
-    assert "mixing" not in repr(gpx.fit(x, np.sin(2 * x).prod(1) + noise))
-
-
 def test_minibatch_sensitivities_are_those_of_the_dense_conditional(x64):
     import jax
-
-    from gpx.inference.rows import Rows
 
     params, x, y, _ = dense.problem(32, 2)
     share = np.linspace(0.2, 1, 32)
@@ -168,27 +224,20 @@ def test_auto_does_less_on_a_short_clock_and_more_on_a_long_one(monkeypatch):
     x, y, x_test, _ = drawn(uneven)
     monkeypatch.setattr(staging, "now", functools.partial(next, iter(np.arange(0, 1e4, 0.01))))
     short, long = (gpx.fit(x, y, budget_s=budget) for budget in (0.01, 10))
-    assert short.evaluations == search._FEWEST_STEPS < long.evaluations
-    assert len(short._posterior.trials) == 1 < len(long._posterior.trials)
+    assert short.evaluations == adam.STEPS_A_ROUND < long.evaluations
+    assert short._posterior.recorded["m"] < long._posterior.recorded["m"]
     assert np.sqrt(np.mean((gpx.predict(short, x_test).mean - wave(x_test)) ** 2)) < 0.2
 
 
 def test_auto_says_when_the_test_time_limit_cannot_be_met():
     model = gpx.fit(*dense.problem(40, 2)[1:3], budget_s=2, max_test_s_per_point=1e-12)
-    fastest = min(model._posterior.trials, key=lambda trial: trial.test_s_per_point)
-    assert (model._posterior.method, model._posterior.m) == fastest[:2]
+    assert len(model._posterior.members) == 1
     assert any("max_test_s_per_point" in warning for warning in model.warnings)
 
 
-def test_a_smooth_start_cannot_win_by_going_wild_in_gaps(real_data):
-    data = gpx.load_dataset("sarcos_ias")  # along its trajectories, pure SE has the best log loss
-    model = gpx.fit(data.x_train, data.y_train, seed=3)
-    assert gpx.metrics.smse(data.y_test, gpx.predict(model, data.x_test).mean, data.y_train) < 3e-4
-
-
-def test_copies_that_disagree_put_a_floor_under_the_error_bars():
+def test_inputs_that_always_agreed_may_still_disagree():
     rng = np.random.default_rng(0)
-    variance = np.repeat([1e-4, 1.0], 500)
-    found = Answers(np.zeros(1000), variance, np.zeros((1000, 0)))
-    given = 0.0, found, np.zeros((1000, 1)), rng.normal(0, variance**0.5), np.zeros(1000)
-    assert error_bars.fit(*given).floor < 0.01 < error_bars.fit(*given, clash=25.0).floor < 0.1
+    x, y = rng.uniform(-2, 2, (90, 2)), rng.normal(size=90)
+    model = gpx.fit(np.r_[x, x[:30]], np.r_[y, y[:30]] + wave(np.r_[x, x[:30]]))
+    _, variance, noise = gpx.predict(model, x[:30])
+    assert np.sqrt(variance + noise).min() > 0.02

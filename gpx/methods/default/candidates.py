@@ -47,7 +47,9 @@ def of_kind(
     rng: np.random.Generator,
 ) -> list[Candidate]:
     """Optimising under a prior whose centre is itself a draw gives roughly a posterior draw."""
-    link = Link.of(kinds.informative(sites.rows.take(slice(seen)))) if kind.on_logs else None
+    visible = sites.rows.take(slice(seen))
+    shift = kinds.shift_for(settings.kernel, visible) if kind.on_logs else None
+    link = None if shift is None else Link.of(kinds.informative(visible).y.astype(float), shift)
     sites = sites._replace(rows=link.forward(sites.rows)) if link else sites
     is_given, rows = settings.start == "given", sites.rows.take(slice(seen))
     space, prior, values = priors.prior_and_start(kind, settings.kernel, start, rows, is_given)

@@ -8,6 +8,8 @@ import numpy as np
 
 from gpx.inference import patchwork
 from gpx.inference.rows import Rows
+from gpx.kernels import augmented
+from gpx.kernels.coregional import Coregional
 from gpx.knobs import K
 from gpx.methods.record import Settings
 from gpx.runtime import tuning
@@ -16,7 +18,7 @@ MOST_EXACT = 2048
 _STEPS, _USUAL_ITERATIONS = K("steps", 120), 100
 _FEW_ROWS, _VERY_FEW_ROWS = (
     K("few", 1200),
-    128,
+    64,
 )  # hyperparameters then flatter the rows they have seen
 _SIZES = (64, 128, 256, 384, 512, 768, 1024, 1536)
 _SECONDS_A_KIND = 0.7  # of a budget
@@ -69,7 +71,11 @@ def usual(rows: Rows, settings: Settings) -> Effort:
         if rows.size > _VERY_FEW_ROWS
         else K("folds_tiny", 4)
     )
-    steps = tuning.ceil_div(_STEPS * settings.max_iterations, _USUAL_ITERATIONS)
+    planned = (
+        _STEPS if rows.size > _VERY_FEW_ROWS * 2 else K("small_steps", 80)
+    )  # a whole table in each batch is less noisy
+    steps = tuning.ceil_div(planned * settings.max_iterations, _USUAL_ITERATIONS)
+    steps *= 1 + K("cor", 1) * isinstance(augmented.bare(settings.kernel), Coregional)
     effort = Effort(0 if settings.fixed else steps, patch, overlap, 1 if settings.fixed else folds)
     if settings.budget_s is None:
         return effort

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,6 +17,7 @@ from gpx.inference.selection import sites
 from gpx.kernels.expression import namespace
 from gpx.methods.default.error_bars import ErrorBars, Evidence
 from gpx.methods.default.member import Member, Said
+from gpx.runtime import workers
 from gpx.types import Prediction
 
 _STATIC = {"static": True}
@@ -70,14 +71,21 @@ class Ensemble:
         evidence = self.evidence([member.weight for member in self.members], said, x)
         return evidence.prediction if self.error_bars is None else self.error_bars.apply(evidence)
 
+    def each(self, work: Callable[[Member, int], Any], leaving_out: bool = False) -> list[Any]:
+        """work(member, its place), side by side unless each member can fill the cores itself."""
+        if len(self.members[0].posterior.centres) > 1:
+            return [work(member, place) for place, member in enumerate(self.members)]
+        patch_runs.compile_for(self.members[0].posterior, leaving_out)
+        return list(workers.each(lambda pair: work(*pair[::-1]), enumerate(self.members)))
+
     def store(self) -> None:
-        for member in self.members:
-            patch_runs.store(member.posterior)
+        if not all(member.posterior.stored for member in self.members):
+            self.each(lambda member, _: patch_runs.store(member.posterior))
 
     def predict(self, x: Float[np.ndarray, "t D"]) -> Prediction:
         self.store()  # a loaded model has no factors yet
         x = x[:, : self.members[0].posterior.x.shape[1]]
-        return self.finish([member.at(x) for member in self.members], x)
+        return self.finish(self.each(lambda member, _: member.at(x)), x)
 
     def moments(self, x: Float[Array, "t D"]) -> Prediction:
         said = []

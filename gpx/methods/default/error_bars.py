@@ -60,10 +60,16 @@ class ErrorBars(NamedTuple):
         )
 
     def widened_far_away(self, evidence: Evidence, rows: Rows) -> "ErrorBars":
-        """By as much as these forecasts were too sure. They are few and alike, so by half of it."""
-        mean, latent, noise = self.apply(evidence)
-        excess = np.mean((mean - rows.y) ** 2 / (latent + noise + rows.known))
-        return self._replace(far=np.asarray(self.far * np.sqrt(max(excess, 1))))
+        """By as much as these forecasts were too sure, which says how far a forecast can err."""
+        factors = self.far * np.geomspace(1, 30, 16)
+        each = (self._replace(far=factor).apply(evidence) for factor in factors)
+        excess = [
+            np.mean((mean - rows.y) ** 2 / (latent + noise + rows.known))
+            for mean, latent, noise in each
+        ]
+        return self._replace(
+            far=np.asarray(factors[np.argmin(np.abs(np.log(np.array(excess) + 1e-9)))])
+        )
 
 
 def _slopes(
@@ -103,7 +109,7 @@ def _offset(errors: np.ndarray, base: np.ndarray, known: np.ndarray) -> float:
         precision = np.sum(share**2) / 2 + _OFFSET_STD**-2
         step = (np.sum(share * (ratio - 1)) / 2 - offset / _OFFSET_STD**2) / precision
         offset += np.clip(step, -1, 1) / 2
-    return offset + K("inflate", 1.0) / precision
+    return offset + K("inflate", 2.5) * max(np.var(ratio) / 2, 1) / precision
 
 
 def fit(

@@ -25,7 +25,7 @@ from gpx.runtime import progress, staging, workers
 from gpx.types import Params
 
 _LAST_SHARE, _LAST_BEGINS = (
-    K("final", 1 / 3),
+    K("final", 1 / 4),
     0.6,
 )  # of the steps, for learning again on all the rows
 _TIMED_ROWS = 1024

@@ -9,9 +9,8 @@ from gpx.kernels import augmented
 from gpx.kernels.coregional import Coregional
 from gpx.kernels.seasonal import Seasonal
 from gpx.kernels.tabular import Tabular
-from gpx.knobs import K
 from gpx.methods.record import Settings
-from gpx.transforms.steps import is_skewed
+from gpx.transforms.steps import is_skewed, likeliest_shift
 from gpx.types import Kernel
 
 
@@ -38,29 +37,49 @@ def table_of(kernel: Kernel) -> Tabular | None:
     return named if isinstance(named, Tabular) else None
 
 
-def informative(rows: Rows) -> np.ndarray:
-    """The targets whose known noise does not swamp them."""
-    return rows.y[rows.known <= max(1, np.median(rows.known))].astype(float)
+def informative(rows: Rows) -> Rows:
+    """Those whose known noise does not swamp them."""
+    return rows.take(rows.known <= max(1, np.median(rows.known)))
+
+
+def _steadying_shift(times: np.ndarray, y: np.ndarray) -> float | None:
+    """A season often grows with the level. This shift makes it proportional to that level."""
+    spells = np.array_split(y[np.argsort(times)], min(max(len(y) // 12, 1), 8))
+    levels, spreads = np.transpose([(spell.mean(), spell.std()) for spell in spells])
+    if (
+        len(spells) < 3
+        or not np.ptp(spreads)
+        or not np.ptp(levels)
+        or np.corrcoef(levels, spreads)[0, 1] < 0.7
+    ):
+        return None
+    slope, offset = np.polyfit(levels, spreads, 1, w=1 / (spreads + spreads.mean()))
+    return float(max(offset / slope, y.std() / 4 - y.min()))
+
+
+def shift_for(kernel: Kernel, rows: Rows) -> float | None:
+    """What to add to the targets before taking logarithms, if they call for any."""
+    rows = informative(rows)
+    y, is_dated = rows.y.astype(float), isinstance(table_of(kernel), Seasonal)
+    if is_dated and (shift := _steadying_shift(rows.x[:, 0], y)) is not None:
+        return shift
+    return likeliest_shift(y) if is_skewed(y) else None
 
 
 def kinds_for(settings: Settings, rows: Rows) -> list[Kind]:
     """The one that does best alone comes first."""
     if settings.start == "given":
         return [Kind("given values")]
-    table, y = table_of(settings.kernel), informative(rows)
-    may_log = settings.transform == "auto" and settings.trend == "constant" and np.ptp(y) > 0
-    if table is None:
-        given = Kind("given kernel")
-        return [given, given.logged()] if may_log and is_skewed(y) else [given]
-    smooth, rough = Kind("smooth", is_smooth=True), Kind("rough", is_rough=True)
-    both = Kind("rough and smooth", True, True)
-    if K("kinds", None):
+    may_log = settings.transform == "auto" and settings.trend == "constant"
+    has_logs = may_log and shift_for(settings.kernel, rows) is not None
+    if (table := table_of(settings.kernel)) is None:
+        return [given := Kind("given kernel"), *[given.logged()] * has_logs]
+    usual = [Kind("smooth", is_smooth=True), Kind("rough and smooth", True, True)]
+    logged = [kind.logged() for kind in usual if has_logs]
+    if isinstance(table, Seasonal):
         return [
-            Kind(str(i), **k)
-            for i, k in enumerate(K("kinds", None))
-            if is_skewed(y) or not k.get("on_logs")
+            *usual,
+            *logged,
+            Kind("rough and smooth, without cycles", True, True, has_cycles=False),
         ]
-    if isinstance(table, Seasonal):  # a season often grows with the level, skewed or not
-        plain = both._replace(name="rough and smooth, without cycles", has_cycles=False)
-        return [smooth, both, plain, *[both.logged()] * bool(may_log)]
-    return [smooth, both.logged() if may_log and is_skewed(y) else both, rough]
+    return usual + (logged or [Kind("rough", is_rough=True)])

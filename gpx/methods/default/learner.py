@@ -15,6 +15,7 @@ from gpx.knobs import K
 from gpx.learning import adam, batches
 from gpx.learning.prior import Prior
 from gpx.learning.space import Space
+from gpx.methods.default.effort import MOST_EXACT
 from gpx.runtime import staging, tuning
 from gpx.types import Kernel, Params
 
@@ -23,6 +24,7 @@ _FIRST_RATE, _LAST_RATE = K("rate", 0.25), K("last", 0.02)
 _MIXING_STRIDE = 0.2
 _CLEARANCE = 1.2  # of the log noise std above that of the jitter, for single precision to serve
 _MOST_SEARCHED = 2**16  # rows in which a round looks for close ones
+_CLIMBING = K("climb", 0.2)  # nats a row in one round, above which the rate does not yet fall
 _WORTH_A_CYCLE = 3.0  # nats in a batch
 
 
@@ -47,10 +49,10 @@ class Learner:
         self.dtype = np.dtype(np.float32)  # until the noise is too small for it
         self._widen_if_needed()
 
-    def _log_floor(self, dtype: Any) -> float:
+    def _log_floor(self, dtype: Any, rows: int = BATCH) -> float:
         """The noise std that the jitter amounts to."""
         signal = np.max(self.state.values[np.char.endswith(self.space.names, "std")])
-        return math.log(adam.least_jitter(dtype)) / 2 + float(signal)
+        return math.log(adam.least_jitter(dtype, rows)) / 2 + float(signal)
 
     def _widen_if_needed(self) -> None:
         noise = self.state.values[np.isin(self.space.names, ["noise_std", "twin_std"])].max()
@@ -66,7 +68,10 @@ class Learner:
         values = np.array(self.state.values, float)
         values = np.where(self.space.free, values, self.space.start)  # unrounded
         if self.steps and self.space.free[-1]:
-            values[-1] = np.logaddexp(2 * values[-1], 2 * self._log_floor(self.dtype)) / 2
+            rows = min(
+                max(self.sites.size, self.size), MOST_EXACT
+            )  # that may be factorised at once
+            values[-1] = np.logaddexp(2 * values[-1], 2 * self._log_floor(self.dtype, rows)) / 2
         return self.space.params(values)
 
     def _batches(self, rows: Int[np.ndarray, " r"]) -> Int[np.ndarray, "steps size"]:
@@ -83,9 +88,12 @@ class Learner:
         self, state: adam.State, chosen: Int[np.ndarray, "steps size"], rows: int, rates: Any
     ) -> tuple:
         space, dtype, free = self.space, self.dtype, self.prior.own_std > 0
-        strides = np.where(space.is_mixing, _MIXING_STRIDE, space.strides) * free
+        strides = (
+            np.select([space.is_mixing, space.is_weight], [_MIXING_STRIDE, 2], space.strides) * free
+        )
         lower, upper = np.where(free, space.lower, -np.inf), np.where(free, space.upper, np.inf)
-        lower[-1] = np.log(adam.least_jitter(dtype)) / 2 if free[-1] else -np.inf
+        lower[space.is_weight] *= 1.5  # for an exact simulator, a rough share must all but vanish
+        lower[-1] = np.log(adam.least_jitter(dtype, self.size)) / 2 if free[-1] else -np.inf
         course = adam.Course(self.prior, lower, upper, strides, float(rows))
         taken = self.sites.rows.take(chosen)._replace(real=chosen >= 0)
         batch, rates = (
@@ -102,22 +110,36 @@ class Learner:
     def learn(
         self, rows: Int[np.ndarray, " r"], steps: int, begun: float = 0.0, seconds: float = math.inf
     ) -> None:
-        """On these of its rows, until either runs out. `begun` skips that share of the fast steps."""
-        began, done, count = staging.now(), 0.0, 0
+        """On these of its rows, until either runs out. `begun` skips that share of the fast steps.
+
+        Up to as many steps again are free while the likelihood climbs, as an exact simulator needs.
+        """
+        began, done, counted, spare = staging.now(), 0.0, 0, steps
         while steps and done < 1:
-            stride = done / count if count else 1 / steps
-            shares = begun + (1 - begun) * np.minimum(
-                done + stride * np.arange(adam.STEPS_A_ROUND), 1
-            )
-            rates = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * shares
-            request = self._request(self.state, self._batches(rows), len(rows), rates)
-            found, taken = staging.timed(*request)
-            self.state, values = jax.device_get(found)
-            self.round_seconds = min(self.round_seconds, taken)
-            count, self.failures = count + len(values), self.failures + int(np.isnan(values).sum())
-            self._widen_if_needed()
-            done = max(count / steps, (staging.now() - began) / seconds)
-        self.steps += count
+            stride = done / counted if counted else 1 / steps
+            shares = np.minimum(done + stride * np.arange(adam.STEPS_A_ROUND), 1)
+            rates = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * (begun + (1 - begun) * shares)
+            values = self._round(rows, rates)
+            # Three steps apart, batches are of the same sort.
+            gain = (np.mean(values[-6:]) - np.mean(values[2:8])) / min(len(rows), self.size)
+            if gain > _CLIMBING and counted and spare > 0:
+                spare -= len(values)
+            else:
+                counted += len(values)
+            done = max(counted / steps, (staging.now() - began) / seconds)
+
+    def _round(self, rows: Int[np.ndarray, " r"], rates: np.ndarray) -> Float[np.ndarray, " steps"]:
+        found, taken = staging.timed(
+            *self._request(self.state, self._batches(rows), len(rows), rates)
+        )
+        self.state, values = jax.device_get(found)
+        self.round_seconds = min(self.round_seconds, taken)
+        self.steps, self.failures = (
+            self.steps + len(values),
+            self.failures + int(np.isnan(values).sum()),
+        )
+        self._widen_if_needed()
+        return values
 
     def drop_idle_cycles(self, rows: Int[np.ndarray, " r"]) -> None:
         """Switches off each cycle that adds too little to the likelihood."""

@@ -14,10 +14,11 @@ from gpx.kernels import augmented, coregional
 from gpx.kernels.coregional import Coregional
 from gpx.kernels.expression import namespace
 from gpx.kernels.tabular import Tabular
-from gpx.transforms.steps import Detrend, Logarithm, likeliest_shift
+from gpx.transforms.steps import Detrend, Logarithm
 from gpx.types import Prediction
 
 _FACTOR_STD = 0.1  # of the prior on a link's factors
+_DEEPEST = 5  # stds of the logarithms
 _CLASH = 0.01  # of what equal inputs share: even if they always agreed, the next may not
 Said = tuple[Prediction, Float[Any, "t reaches"]]  # and how surprising the nearby rows were
 
@@ -32,8 +33,8 @@ class Link(NamedTuple):
     factors: Float[Any, " knots"]
 
     @classmethod
-    def of(cls, y: Float[np.ndarray, " n"]) -> "Link":
-        logarithm = Logarithm.of(y, likeliest_shift(y))
+    def of(cls, y: Float[np.ndarray, " n"], shift: float) -> "Link":
+        logarithm = Logarithm.of(y, shift)
         logs = logarithm.forward(y)
         return cls(
             logarithm,
@@ -43,7 +44,8 @@ class Link(NamedTuple):
         )
 
     def forward(self, rows: Rows) -> Rows:
-        y = np.maximum(rows.y, 1e-3 * np.exp(self.standard.centre) - self.logarithm.shift)
+        lowest = np.exp(self.standard.centre - _DEEPEST * self.standard.spread)
+        y = np.maximum(rows.y, max(lowest, 1e-4) - self.logarithm.shift)  # a later row may be lower
         known = rows.known * (self.logarithm.slope(y) / self.standard.spread) ** 2
         logs = self.standard.forward(self.logarithm.forward(y), None)
         return rows._replace(y=logs.astype(y.dtype), known=known.astype(y.dtype))

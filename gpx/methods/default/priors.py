@@ -12,15 +12,17 @@ from gpx.kernels import augmented, flexible
 from gpx.kernels.coregional import Coregional
 from gpx.kernels.expression import OFF, unpacked
 from gpx.kernels.seasonal import CYCLES, Seasonal
-from gpx.kernels.tabular import PIECES, Tabular
+from gpx.kernels.tabular import PIECES, REPEATING, Tabular
 from gpx.knobs import K
 from gpx.learning import screening, start
 from gpx.learning.prior import Prior
 from gpx.learning.space import Space
-from gpx.methods.default.kinds import Kind, table_of
+from gpx.methods.default.kinds import Kind, informative, table_of
 from gpx.types import Kernel, Params
 
 Values = Float[np.ndarray, " slots"]
+_LOOKED_AT = 4096  # rows
+_FEWEST_VALUES = 4  # and each in two rows, on average, for a column's values to count as levels
 _FEWEST_CYCLES, _FEWEST_PHASES = 1.9, 3
 
 
@@ -48,6 +50,8 @@ def _beliefs(kind: Kind, columns: float, has_twins: bool) -> dict[str, Belief]:
         "std": Belief(-0.5, 1.0),
         "noise_std": Belief(-1.5, 2.5),
         "twin_std": Belief(-2.0, 2.0) if has_twins else _IS_OFF,
+        "value_std": Belief(K("value", -2.5), 1.5),
+        "value_column": Belief(0.0, 0.0),
         "effect_std": Belief(-1.15 - log / 2, 1.0, 2.0),
         "effect_std of codes": Belief(-2.3, 1.5, 1.0),
         "rough_std": Belief(-0.35, 1.5) if kind.is_rough else _IS_OFF,
@@ -86,6 +90,19 @@ def _warp(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
     return np.pad(knots, padding, "edge"), np.pad(slopes, padding, "edge")
 
 
+def _repeating(x: Float[np.ndarray, "n D"], y: Float[np.ndarray, " n"]) -> list[int]:
+    """Columns whose values repeat, with those first whose values each explain most of y."""
+    gains, y = {}, y - y.mean()
+    for column, values in enumerate(x.T):
+        _, label, counts = np.unique(values, return_inverse=True, return_counts=True)
+        if _FEWEST_VALUES <= len(counts) <= len(y) / 2:
+            means, weights = np.bincount(label, y) / counts, 1 / (1 / counts[1:] + 1 / counts[:-1])
+            # Neighbouring values differ by more than the scatter within them explains.
+            scatter = np.sum((y - means[label]) ** 2) / (len(y) - len(counts))
+            gains[column] = np.sum(weights * np.diff(means) ** 2 - scatter)
+    return sorted(gains, key=lambda column: -gains[column])[:REPEATING]
+
+
 def _can_show(times: Float[np.ndarray, " n"], period: float) -> bool:
     """Whether the dates span a cycle about twice, and fall at several places within it."""
     times = np.unique(times)
@@ -96,8 +113,8 @@ def _can_show(times: Float[np.ndarray, " n"], period: float) -> bool:
     )
 
 
-def _of_table(kernel: Tabular, kind: Kind, given: Values, x: np.ndarray, has_twins: bool) -> Prior:
-    varies = np.ptp(x, 0) > 0
+def _of_table(kernel: Tabular, kind: Kind, given: Values, rows: Rows, has_twins: bool) -> Prior:
+    varies = np.ptp(x := rows.x, 0) > 0
     varies |= ~varies.any()
     numbers, codes = np.split(varies, [kernel.numbers])
     beliefs, names = (
@@ -108,13 +125,16 @@ def _of_table(kernel: Tabular, kind: Kind, given: Values, x: np.ndarray, has_twi
     slots = kernel.every_slot(len(varies))
     is_idle = np.array([slot.column is not None and not varies[slot.column] for slot in slots])
     is_off = is_idle & np.char.startswith(names, "effect_std")
+    repeating = _repeating(x[:_LOOKED_AT, : kernel.numbers], rows.y[:_LOOKED_AT])
+    centre[np.flatnonzero(names == "value_column")[: len(repeating)]] = repeating
+    is_off[np.flatnonzero(names == "value_std")[len(repeating) :]] = True
     if isinstance(kernel, Seasonal):
         periods = centre[names == "period"] = given[names == "period"]
         for cycle, period in zip(CYCLES, np.exp(periods), strict=True):
             is_wanted = kind.has_cycles and np.ptp(x[:, 0]) and _can_show(x[:, 0], period)
             is_off |= (names == f"{cycle}_std") & (not is_wanted)
     if kind.is_rough:
-        knots, slopes = zip(*map(_warp, x[:4096, : kernel.numbers].T), strict=True)
+        knots, slopes = zip(*map(_warp, x[:_LOOKED_AT, : kernel.numbers].T), strict=True)
         centre[names == "knot"] = np.ravel(np.array(knots)[:, 1:-1], "F")
         centre[names == "warp"] = np.ravel(slopes, "F")
     if "mixing" in names:
@@ -125,8 +145,7 @@ def _of_table(kernel: Tabular, kind: Kind, given: Values, x: np.ndarray, has_twi
 
 def _screened(kernel: Tabular, values: Values, rows: Rows) -> Values:
     """A fast wave looks like noise from a long scale, with no gradient toward it."""
-    rows, names = start.shuffled(rows), kernel.slot_names()
-    rows = rows.take(rows.known <= max(1, np.median(rows.known)))
+    rows, names = informative(start.shuffled(rows)), kernel.slot_names()
     x = rows.x[:, : kernel.numbers].astype(float)
     if not (varies := np.ptp(x, 0) > 0).any() or not start.can_start(flexible, rows.y, 1):
         return values
@@ -145,7 +164,7 @@ def _screened(kernel: Tabular, values: Values, rows: Rows) -> Values:
 def _for_table(
     kernel: Tabular, kind: Kind, given: Values, rows: Rows, has_twins: bool
 ) -> tuple[Prior, Values]:
-    prior = _of_table(kernel, kind, given, rows.x, has_twins)
+    prior = _of_table(kernel, kind, given, rows, has_twins)
     return prior, _screened(kernel, prior.centre, rows) if kind.is_only_smooth else prior.centre
 
 

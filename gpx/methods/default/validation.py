@@ -20,7 +20,8 @@ from gpx.methods.default.ensemble import Checked, Ensemble
 from gpx.methods.default.member import Member, Said
 
 _FEWEST_AUDITED, _MOST_AUDITED, _MOST_VALIDATED = 25, 1000, K("val", 3000)
-_FEWEST_VALIDATED = 6
+_FEWEST_VALIDATED = 4
+_UNCAPPED = 0.98  # the few largest errors would otherwise set the weights alone
 _LATEST_SHARE, _MOST_LATEST = 0.15, 500
 
 
@@ -38,7 +39,9 @@ class Split(NamedTuple):
         seen = len(origin) - audited * (audited >= _FEWEST_AUDITED)
         validated = np.arange(first, seen)[:_MOST_VALIDATED]
         is_enough = len(validated) >= _FEWEST_VALIDATED
-        return cls(np.array_split(validated, folds) if is_enough else [], seen, origin)
+        return cls(
+            np.array_split(validated, min(folds, len(validated))) if is_enough else [], seen, origin
+        )
 
 
 def _joined(parts: Sequence[Any]) -> Any:
@@ -63,6 +66,8 @@ def _relative_errors(said: Sequence[Said], rows: Rows) -> np.ndarray:
     errors = np.stack([own.mean - rows.y for own, _ in said], 1)
     typical = np.median(rows.known + errors[:, 0] ** 2) + 1e-30
     errors /= np.sqrt(1 + rows.known / typical)[:, None]
+    sizes = np.linalg.norm(errors, axis=1, keepdims=True) + 1e-30
+    errors *= np.minimum(np.quantile(sizes, _UNCAPPED) / sizes, 1)
     return errors / (np.linalg.norm(errors, axis=0).min() + 1e-30)
 
 
@@ -84,14 +89,18 @@ def ensemble_of(
         np.arange(split.seen, rows.size),
         np.hstack(split.folds),
     )
-    held, said, at_audit = rows.take(validated), [], []
+    held, said = rows.take(validated), []
+
+    def ask(member: Member, place: int) -> tuple[tuple[Answers, np.ndarray], Answers]:
+        fold = split.folds[place % count]
+        both = patch_runs.left_out(member.posterior, np.r_[fold, audit], split.seen)
+        at_fold, at_audit = zip(*(np.split(field, [len(fold)]) for field in both), strict=True)
+        return (Answers(*at_fold), rows.x[fold]), Answers(*at_audit)
+
+    at_folds, at_audit = zip(*ensemble.each(ask, leaving_out=True), strict=True)
     for first in range(0, len(members), count):
         group = slice(first, first + count)
-        found = []
-        for member, fold in zip(members[group], split.folds, strict=True):
-            both = patch_runs.left_out(member.posterior, np.r_[fold, audit], split.seen)
-            found.append((Answers._make(field[: len(fold)] for field in both), rows.x[fold]))
-            at_audit.append(Answers._make(field[len(fold) :] for field in both))
+        found = at_folds[group]
         if link := members[first].link:
             own = _joined([m.own(*f) for m, f in zip(members[group], found, strict=True)])
             members[group] = [m._replace(link=link.corrected(own, held.y)) for m in members[group]]

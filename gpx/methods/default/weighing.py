@@ -9,6 +9,7 @@ from gpx.knobs import K
 
 _RESAMPLES = 64
 _DOUBT = K("doubt", 1.0)  # rows' worth of belief that the kinds' errors are unrelated
+_FEW_ROWS = K("fewrows", 100)
 _LEAST = K("least", 0.05)  # a kind with less weight is not worth its time
 
 
@@ -35,5 +36,8 @@ def weights(errors: Float[np.ndarray, "t k"]) -> Float[np.ndarray, " k"]:
     products = (shares @ pairs).reshape(-1, kinds, kinds)
     products = products * (1 + _DOUBT / rows * np.eye(kinds)) + 1e-12 * np.eye(kinds)
     found = _best_on_simplex(products).mean(0)
+    # With few rows, lean toward weights that ask only how good each kind is alone.
+    alone = (np.min(squares := np.mean(errors**2, 0) + 1e-30) / squares) ** 4
+    found += (alone / alone.sum() - found) * _FEW_ROWS / (_FEW_ROWS + rows)
     found[found < _LEAST] = 0
     return found / found.sum()
