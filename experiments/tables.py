@@ -35,7 +35,7 @@ Record = dict[str, Any]
 
 
 def measured(path: Path, model: str, cache: str, all_folds: bool) -> Record:
-    command = [sys.executable, WORKER, path, model, str(SEED.value), str(int(all_folds))]
+    command = [sys.executable, str(WORKER), str(path), model, str(SEED.value), str(int(all_folds))]
     began = time.time()
     done = subprocess.run(command, env=os.environ | {"GPX_CACHE": cache}, capture_output=True)
     if done.returncode:

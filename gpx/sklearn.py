@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-import gpx
 from gpx.methods import Method
+from gpx.model import sample
+from gpx.model.fit import fit
+from gpx.model.predict import predict
 from gpx.tables import frames
 from gpx.types import Kernel
 
@@ -96,7 +98,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "budget_s": self.budget_s,
             **(self.options or {}),
         }
-        self.model_ = gpx.fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
+        self.model_ = fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -105,9 +107,9 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         x = self._checked(X, reset=False)
-        mean, variance, noise = map(np.asarray, gpx.predict(self.model_, x))
+        mean, variance, noise = map(np.asarray, predict(self.model_, x))
         if return_cov:
-            covariance, rows = gpx.covariance(self.model_, x), np.arange(len(mean))
+            covariance, rows = sample.covariance(self.model_, x), np.arange(len(mean))
             covariance[rows, rows] += noise
             return mean, covariance
         return (mean, np.sqrt(variance + noise)) if return_std else mean
@@ -118,6 +120,6 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Joint draws of observations, with the covariance that `predict` gives."""
         check_is_fitted(self)
         x, rng = self._checked(X, reset=False), check_random_state(random_state)
-        draws = gpx.sample(self.model_, x, n_samples, rng.randint(2**31))
-        noise = np.sqrt(gpx.predict(self.model_, x).noise_variance)
+        draws = sample.sample(self.model_, x, n_samples, rng.randint(2**31))
+        noise = np.sqrt(predict(self.model_, x).noise_variance)
         return np.moveaxis(draws + noise * rng.standard_normal(draws.shape), 0, -1)

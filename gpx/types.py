@@ -1,7 +1,7 @@
 """The records that every method shares."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxtyping import Array, Float
 
@@ -23,9 +23,9 @@ class Prediction(NamedTuple):
     default, under a transform, and where clusters learn their own.
     """
 
-    mean: Float[Array, " t"]
-    variance: Float[Array, " t"]
-    noise_variance: Float[Array, "*t"]
+    mean: Float[Any, " t"]  # NumPy's arrays or JAX's
+    variance: Float[Any, " t"]
+    noise_variance: Float[Any, "*t"]
 
 
 Kernel: TypeAlias = Callable[

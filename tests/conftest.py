@@ -49,3 +49,21 @@ def real_data():
     if not folder or not (Path(folder) / "kin40k").is_dir():
         pytest.skip("needs the public data sets: set GPX_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_learning():
+    """The default runs its few programs so often that they are worth optimising after all."""
+    from gpx.inference import patch
+    from gpx.learning import adam
+    from gpx.runtime import compiler
+
+    def options(function, arguments, usual=compiler.options):
+        is_busy = function in (adam.one_round, patch.factorise)
+        return usual(function, arguments) | (
+            {"xla_backend_optimization_level": 1} if is_busy else {}
+        )
+
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(compiler, "options", options)
+        yield

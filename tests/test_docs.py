@@ -1,6 +1,7 @@
 """Runs what the docs show. `console` and `py` blocks need time or data, and are only parsed."""
 
 import doctest
+import importlib
 import inspect
 import re
 import shlex
@@ -66,6 +67,10 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         gpx.solvers,
         gpx.sklearn,
         gpx.model.fit,
+        *(
+            importlib.import_module(f"gpx.model.{name}")
+            for name in ("components", "cross_validate", "distribution", "importance")
+        ),
     ],
     ids=lambda module: module.__name__,
 )
@@ -93,6 +98,7 @@ def test_links_to_headings_lead_somewhere():
 
 @pytest.mark.parametrize("name", ["table", "forecast", "optimisation"])
 def test_notebooks_hold_their_picture_and_still_run(name, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)  # they run for longer than they compile
     monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline, as it does for users
 
     def pictures():

@@ -2,6 +2,8 @@
 
 "evaluate" is one likelihood and gradient. The share of peak counts the operations that the
 mathematics needs, against this device's measured matrix product. Writes bench.json and bench.png.
+For default and auto it times a whole fit, and gives the share of it during which no compiled program
+ran, and the number of round trips: calls of such a program.
 
 Example:
   gpx bench --methods=sod,fitc,local --m=128,512 --n=8192,32768 --dtype=float32 --out=results/bench
@@ -19,7 +21,7 @@ from gpx.checks import whole_number
 from gpx.cli import model_flags
 from gpx.harness import benchmark, plots, results
 from gpx.kernels import calls
-from gpx.methods import Settings
+from gpx.methods import Method, Settings
 from gpx.model import memory
 from gpx.runtime import cache, devices, files
 
@@ -30,7 +32,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_list(
         "methods",
         "sod,fitc,hybrid,local",
-        f"Any but default and auto of {model_flags.METHOD_HELP}",
+        f"Any of {model_flags.METHOD_HELP}",
         values,
     )
     flags.DEFINE_list(
@@ -82,10 +84,12 @@ def _tables(summary: results.Record) -> str:
 def run(values: flags.FlagValues) -> None:
     rows = [whole_number("n", n, 1) for n in model_flags.numbers("n", values.n, int) or [0]]
     sizes, cells = model_flags.numbers("m", values.m, int), []
+    whole: list[tuple[Method, int]] = []
     kernel = calls.bound(model_flags.kernel(values.kernel), None, values.dimensions)
     for method in map(model_flags.method, values.methods):
         if method.chooses or method.reads("budget_s"):
-            raise ValueError(f"{method.name} chooses its own sizes. Compare it with gpx sweep.")
+            whole += [(method, n) for n in rows]
+            continue
         grid = (
             benchmark.grid(rows, sizes or method.sizes[::-1][:5:2])
             if method.sizes
@@ -95,7 +99,7 @@ def run(values: flags.FlagValues) -> None:
             settings = Settings(m=m, kernel=kernel)
             memory.require_room(method, settings, n, values.dtype, devices.mesh_of(None))
             cells.append((method, n, settings))
-    if not cells:
+    if not cells and not whole:
         raise ValueError("Name at least one method with --methods.")
     out = Path(values.out).expanduser()
     out.mkdir(parents=True, exist_ok=True)
@@ -108,6 +112,10 @@ def run(values: flags.FlagValues) -> None:
             for method, n, settings in tqdm.tqdm(cells, leave=False)
             for record in benchmark.measure(method, n, settings, *options)
         ]
+        fits = [
+            benchmark.whole_fit(method, *benchmark.generated(n, values.dimensions), values.dtype)
+            for method, n in whole
+        ]
     summary = {"format_version": FORMAT_VERSION, **results.environment(), "dtype": values.dtype}
     summary |= {
         "dimensions": values.dimensions,
@@ -115,10 +123,16 @@ def run(values: flags.FlagValues) -> None:
         "test_rows": benchmark.TEST_ROWS,
         "peak_flops_per_s": peak,
     }
-    summary |= {"timings": timings, "growth": benchmark.growth(timings)}
+    summary |= {"timings": timings, "growth": benchmark.growth(timings), "whole_fits": fits}
     with files.replacing(out / "bench.json", "w") as file:
         json.dump(summary, file, indent=1)
-    plots.save(
-        plots.benchmark_panels(timings, f"{summary['device']}, {values.dtype}"), out / "bench.png"
-    )
-    print(f"{_tables(summary)}\n\nSaved bench.json and bench.png in {out}")
+    if timings:
+        panels = plots.benchmark_panels(timings, f"{summary['device']}, {values.dtype}")
+        plots.save(panels, out / "bench.png")
+        print(_tables(summary), end="\n\n")
+    if fits:
+        print(
+            tabulate(fits, {name: name.replace("_", " ") for name in fits[0]}, floatfmt=".3g"),
+            end="\n\n",
+        )
+    print(f"Saved bench.json{' and bench.png' * bool(timings)} in {out}")

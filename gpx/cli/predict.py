@@ -48,7 +48,7 @@ def _numbers(values: flags.FlagValues, name: str) -> dict[str, float]:
     found = model_flags.numbers(name, values[name].value, float) or []
     if not all(0 < each < 1 if name == "quantiles" else math.isfinite(each) for each in found):
         wanted = "probabilities between 0 and 1" if name == "quantiles" else "finite numbers"
-        raise ValueError(f"--{name} takes {wanted}, but is {','.join(values[name].value)}.")
+        raise ValueError(f"--{name} takes {wanted}, but is {','.join(values[name].value or ())}.")
     return {f"{each:.12g}": each for each in found}
 
 
@@ -69,7 +69,7 @@ def _fields(
     model: Model, x: Frame, quantiles: Collection[float], above: Collection[float]
 ) -> np.ndarray:
     mean, variance, noise = found = prediction.predict(model, x)
-    fields = [mean, np.sqrt(variance + noise), np.sqrt(variance)]
+    fields: list[np.ndarray] = [mean, np.sqrt(variance + noise), np.sqrt(variance)]
     if quantiles or above:
         predicted = distribution.around(model, found)
         fields += [*map(predicted.ppf, quantiles), *map(predicted.sf, above)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from gpx.harness.results import Record
 from gpx.learning.start import default_start
 from gpx.linalg import products
 from gpx.methods import Method, Settings
+from gpx.model.fit import fit
+from gpx.model.predict import predict
 from gpx.runtime import staging
 
 PHASES = ("select", "evaluate", "train", "test")
@@ -127,3 +130,38 @@ def growth(records: list[Record]) -> list[Record]:
         paper = {"paper_in_n": theory and theory.in_n, "paper_in_m": theory and theory.in_m}
         fits.append({"method": method, "phase": phase, **fitted, **paper})
     return fits
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """The time for which at least one of them was running."""
+    starts, ends = np.array(sorted(spans)).T
+    reached = np.maximum.accumulate(ends)
+    return float(
+        np.sum(reached - np.maximum(starts, np.r_[starts[0], reached[:-1]]).clip(max=reached))
+    )
+
+
+def whole_fit(method: Method, x: Any, y: Any, x_test: Any, dtype: str) -> Record:
+    """For a method that chooses its own sizes: a second fit and prediction, with nothing to compile."""
+    compiled_before = staging.compile_seconds()
+    predict(fit(x, y, method, dtype=dtype), x_test)
+    with staging.tallying() as spans:
+        began, model = time.perf_counter(), fit(x, y, method, dtype=dtype)
+        fit_s, programs = time.perf_counter() - began, list(spans)
+    began = time.perf_counter()
+    predict(model, x_test)
+    return {
+        "method": method.name,
+        "n": len(y),
+        **model.seconds,
+        "test_s": time.perf_counter() - began,
+        "compile_s": staging.compile_seconds() - compiled_before,
+        "share_outside_programs": 1 - _covered(programs) / fit_s,
+        "round_trips": len(programs),
+    }
+
+
+def generated(n: int, dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    x, x_test = np.split(rng.normal(size=(n + TEST_ROWS, dimensions)), [n])
+    return x, np.sin(x[:, :3]).prod(1) + 0.1 * rng.normal(size=n), x_test

@@ -68,8 +68,9 @@ def _own(held: Checked | None, stacked: np.ndarray, target: int) -> Checked | No
     """One target's part, numbered by record."""
     if held is None:
         return None
-    held = jax.tree.map(lambda field: field[stacked[held.rows, -2] == target], held)
-    return held._replace(rows=stacked[held.rows, -1].astype(int))
+    is_own = stacked[held.rows, -2] == target
+    rows, prediction = jax.tree.map(lambda field: field[is_own], held)
+    return Checked(stacked[rows, -1].astype(int), prediction)
 
 
 def fit(job: Job, table: Float[np.ndarray, "k n"], stds: list[Any], names: list[Any]) -> Model:

@@ -14,7 +14,9 @@ from gpx.methods.default import phases
 from gpx.types import Kernel, Params
 
 DTYPES = ("float64", "float32")
-OPTIONS = {f.name: f.default for f in dataclasses.fields(Settings) if f.name not in ("m", "own")}
+OPTIONS: dict[str, Any] = {
+    f.name: f.default for f in dataclasses.fields(Settings) if f.name not in ("m", "own")
+}
 
 
 def checked_dtype(dtype: Any) -> str:

@@ -67,7 +67,8 @@ class _Input(NamedTuple):
     def grid(self, count: int, trim: float = 0.0) -> Float[np.ndarray, " g"]:
         if self.column.levels:
             return np.sort(self._commonest(_MOST_LEVELS))
-        return np.linspace(*np.quantile(self.present, [trim, 1 - trim]), count)
+        low, high = np.quantile(self.present, [trim, 1 - trim])
+        return np.linspace(low, high, count)
 
     def shown(self, values: Float[np.ndarray, " g"]) -> np.ndarray:
         if self.column.levels:

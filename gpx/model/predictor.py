@@ -46,6 +46,7 @@ def _in_users_units(
 
 class _Layout(NamedTuple):
     structure: Any
+    types: str  # JAX takes dataclasses with the same fields for one type
     is_wide: tuple[bool, ...]  # which leaves are float64, carried as pairs of integers
     dtype: str
     known_noise: bool
@@ -208,6 +209,7 @@ def predictor(model: Model) -> Callable[[Float[ArrayLike, "*t D"]], Prediction]:
     scaling = model._scaling
     layout = _Layout(
         structure,
+        repr(structure),
         is_wide,
         model.dtype,
         scaling.known_noise,

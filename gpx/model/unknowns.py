@@ -21,9 +21,7 @@ def is_unknown(model: Fields, x: Float[np.ndarray, "t C"]) -> Bool[np.ndarray, "
     for place, column in enumerate(model._columns):
         is_indicated = has_indicators and 0 < len(column.levels) <= MOST_INDICATED
         unknown[:, place] &= not column.gaps and (is_indicated or not column.levels)
-        if is_indicated and (is_new := x[:, place] < 0).any():
-            updated_with = () if model._rows is None else model._rows.x[:, place]
-            unknown[:, place] |= is_new & ~np.isin(x[:, place], updated_with)
+        unknown[:, place] |= is_indicated & (x[:, place] < 0)
     return unknown
 
 

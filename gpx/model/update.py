@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.inference import protocol
-from gpx.model import answering, robust, stacking, targets
+from gpx.model import answering, robust, stacking, targets, unknowns
 from gpx.model.fields import Training
 from gpx.model.model import Model, checked
 from gpx.runtime import devices
@@ -42,6 +42,15 @@ def _grown(model: Model, posterior: Any, new: Training) -> Model:
     )
 
 
+def _vagueness(model: Model, new: Training) -> Float[np.ndarray, " b"]:
+    """Extra noise for rows with an unknown cell, so that they cannot mislead about known ones."""
+    mean, variance, _ = answering.at_encoded(model, new.x)
+    offsets = answering.timed_prediction(model, new.x)[0].mean - mean
+    # They may share one error, as rows of one new level do.
+    std = np.sqrt((variance + offsets**2) * len(mean))
+    return model._scaling.rows(new.x, new.y, std, model.dtype).known
+
+
 def _update_one(model: Model, new: Training, first_row: int) -> Model:
     if not len(places := np.flatnonzero(~np.isnan(new.y))):
         return model
@@ -52,6 +61,8 @@ def _update_one(model: Model, new: Training, first_row: int) -> Model:
         discounted = (*model.discounted, *(first_row + places[is_wild]).tolist())
         new, model = new._replace(y_std=y_std), dataclasses.replace(model, discounted=discounted)
     rows: Any = scaling.rows(*new, model.dtype)
+    if (is_vague := unknowns.is_unknown(model, new.x).any(1)).any():
+        rows.known[is_vague] += _vagueness(model, new.take(is_vague))
     with model._running(on_one_device=True):
         if scaling.detrend.slopes is None and hasattr(posterior, "lowered"):
             shift = float(

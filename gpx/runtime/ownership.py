@@ -37,14 +37,20 @@ def description(value: Any) -> bytes | None:
 
 def jit(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
     """jax.jit with leading static arguments. A call that holds a user's code is traced afresh."""
-    cached = jax.jit(function, static_argnums=tuple(range(statics)))
+
+    def described(_: bytes, *arguments: Any) -> Any:
+        """JAX takes dataclasses with the same fields for one type; their description does not."""
+        return function(*arguments)
+
+    described.__name__ = function.__name__
+    cached = jax.jit(described, static_argnums=tuple(range(statics + 1)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         fixed, traced = arguments[:statics], arguments[statics:]
         leaves, structure = jax.tree.flatten(traced)
-        if description((fixed, structure)) is not None:
-            return cached(*arguments)
+        if (text := description((fixed, structure))) is not None:
+            return cached(text, *arguments)
         return jax.jit(lambda leaves: function(*fixed, *jax.tree.unflatten(structure, leaves)))(
             leaves
         )

@@ -54,6 +54,7 @@ _programs: OrderedDict[Any, Any] = OrderedDict()  # the most recently used last
 _rehearsed: weakref.WeakSet[Any] = weakref.WeakSet()
 _programs_lock = threading.Lock()
 _stopped_clocks: set[int] = set()  # by thread
+_tallies: list[list[tuple[float, float]]] = []
 
 
 def now() -> float:
@@ -197,9 +198,27 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return program.executable
 
 
+@contextlib.contextmanager
+def tallying() -> Iterator[list[tuple[float, float]]]:
+    """Collects when each compiled program began and ended, in any thread. Each is waited for."""
+    _tallies.append([])
+    try:
+        yield _tallies[-1]
+    finally:
+        _tallies.pop()
+
+
+def _waited_for(program: Callable[..., T], arguments: tuple) -> T:
+    began, result = time.perf_counter(), jax.block_until_ready(program(*arguments))
+    for tally in _tallies:
+        tally.append((began, time.perf_counter()))
+    return result
+
+
 def call(function: Callable[..., T], *arguments: Any) -> T:
     """function(*arguments) on one device, compiled off the clock, and not waited for."""
-    return compiled(function, *arguments)(*arguments)
+    program = compiled(function, *arguments)
+    return _waited_for(program, arguments) if _tallies else program(*arguments)
 
 
 def run(function: Callable[..., T], *arguments: Any) -> T:
@@ -219,6 +238,7 @@ def _run(function: Callable[..., T], arguments: tuple) -> T:
             if (seconds := time.perf_counter() - began) > _WORTH_REPEATING_S:
                 return result
             _state.compile_seconds += seconds
+        return _waited_for(function, arguments)
     return jax.block_until_ready(function(*arguments))
 
 

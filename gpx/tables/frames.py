@@ -102,7 +102,7 @@ def unmasked(values: Any) -> Any:
     if not np.ma.isMaskedArray(values) or values.dtype.names:
         return values
     if values.dtype.kind in "biuf":
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -142,7 +143,7 @@ class Scaling(NamedTuple):
             x = tame.forward(x)
         standard = _standardising(x, kernel, isotropic, robust, keep_constants)
         if (is_gap := np.isnan(y)).any():  # its inputs are still scaled as the other targets' are
-            x, y, known_std = (a if a is None else a[~is_gap] for a in (x, y, known_std))
+            x, y, known_std = jax.tree.map(lambda each: each[~is_gap], (x, y, known_std))
         if logarithm:
             y, known_std = (
                 logarithm.forward(y),

@@ -108,8 +108,6 @@ class Bounds(NamedTuple):
     def forward(self, y: Float[Any, " n"], z: Any = None) -> Float[Any, " n"]:
         return y
 
-    inverse = forward
-
     def slope(self, y: Float[Any, " n"]) -> float:
         return 1.0
 

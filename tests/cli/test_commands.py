@@ -34,7 +34,8 @@ def test_fit_then_predict_matches_columns_by_name_and_keeps_row_order(gpx_comman
     shuffled = FRAME[["b", "site", "a"]][::-1].copy()
     shuffled.loc[57, "a"] = np.nan
     shuffled.to_csv("new.csv", index=False, sep=";", decimal=",")
-    assert "line 4" in gpx_command("predict --data=new.csv", 1).err
+    gpx_command("predict --data=new.csv")
+    assert pd.read_csv("predictions.csv")["std"].idxmax() == 2
     gpx_command("predict --model=model.npz --data=new.csv --drop_missing --out=out.csv")
     mean, variance, noise = gpx.predict(gpx.fit(X, Y, "sod", 20), X[::-1])
     expected = pd.DataFrame(
@@ -106,7 +107,7 @@ def test_bench_writes_timings_growth_and_a_plot(gpx_command, tmp_path):
         ("sweep --shard=2/2", "0 <= i < k"),
         ("sweep --model=x", "Unknown command line flag"),
         ("sweep --methods=sod --hyperparameters=separate", "applies to local"),
-        ("fit --data=train.csv", "--ignore=site"),
+        ("fit --data=train.csv --target=site", "is text or a date"),
         ("fit --data=absent.csv", "no file absent.csv"),
         ("fit --data=train.csv --out=train.csv", "overwrite an input"),
         ("predict --model=train.csv --data=train.csv", "not a gpx model"),

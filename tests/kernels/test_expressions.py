@@ -168,6 +168,8 @@ def test_any_expression_survives_text_and_pickling(seed):
             left, right = drawn(depth - 1), drawn(depth - 1)
             return left + right if rng.random() < 0.5 else left * right
         term = rng.choice([*parsing.BY_NAME.values(), k.periodic(rng.random())])
+        if term is k.levels:  # it has no lengthscale
+            return term.on("site")
         for change in (
             lambda t: t.on([1, "it's, (odd)\n"]),
             lambda t: t.start(lengthscale=rng.random(2)),

@@ -33,6 +33,13 @@ def fit(method, x=X, y=Y, **options):
     return gpx.fit(x, y, method, **size, **options)
 
 
+def as_one_gp(method, x, y, **options):
+    """The default averages over hyperparameters, unless it is given them."""
+    if gpx.methods.BY_NAME[method].chooses:
+        options |= {"params": fit("full", x, y.reshape(len(y), -1)[:, 0]).params, "fixed": True}
+    return fit(method, x, y, kernel="se_ard", **options)
+
+
 @functools.cache
 def clean(method):
     return fit(method)
@@ -74,7 +81,7 @@ def test_options_learn_the_function_and_survive_saving(method, options, tmp_path
 @every_method
 def test_equals_the_full_gp_in_its_limit(method):
     x, y = X[:19], Y[:19]  # too few for any method to adapt its error bars
-    model = fit(method, x, y, kernel="se_ard")
+    model = as_one_gp(method, x, y)
     mean, variance = dense.predict(model.params, x, y - y.mean(), X_TEST)
     assert_close(gpx.predict(model, X_TEST)[:2], (mean + y.mean(), variance), 1e-5)
     assert_close(model.params, fit("full", x, y).params, 2e-2)
@@ -161,7 +168,7 @@ def dense_covariance(model, x, x_test):
 @functools.cache
 def in_its_limit(method):
     """Saved and loaded, on rows that leave room for more in one cluster or neighbourhood."""
-    return pickle.loads(pickle.dumps(fit(method, X[:17], Y[:17], kernel="se_ard")))
+    return pickle.loads(pickle.dumps(as_one_gp(method, X[:17], Y[:17])))
 
 
 @every_method
@@ -234,7 +241,7 @@ def test_an_update_teaches_an_approximation_a_new_value(method):
 @every_method
 def test_targets_that_share_factors_equal_separate_fits_at_those_hyperparameters(method):
     y = np.c_[Y, 1000 + 50 * np.cos(X[:, 0]) + 5 * Y]
-    model = pickle.loads(pickle.dumps(fit(method, X[:17], y[:17], kernel="se_ard", shared=True)))
+    model = pickle.loads(pickle.dumps(as_one_gp(method, X[:17], y[:17], shared=True)))
     actual = gpx.predict(model, X_TEST)
     for i in range(2):
         params, centre = gpx.Params(*(field[i] for field in model.params)), y[:17, i].mean()

@@ -95,14 +95,11 @@ def test_zones_times_and_durations_become_days(given, days):
         (["13/02/2024", "03/24/2024"], None, "not a real date in the order dmy"),
         (["13/02/24", "14/02/24"], None, "two digits"),
         (["2024-01-02", "2024-01-03", "soon"], None, "'soon' is not a date"),
-        (pd.Series([WHEN[0], None]), None, "NaN at row 1"),
         (WHEN, [1.7e9], "holds a number where training had a date"),
         ([1.0, 2.0], WHEN, "holds a date where training had a number"),
         (WHEN, ["2024-01-02T00:00Z"], "time zone"),
-        (["5 kg", "6 kg"] * 3, None, "quantities"),
+        ([f"{i} kg" for i in range(50)] * 3, None, "quantities"),
         (["1.5", "2", "oops"] * 3, None, "'oops'"),
-        (["north", "south", None] * 3, None, "NaN at row 2"),
-        (["north", "south"] * 3, ["east"], "level 'east'.*north, south"),
         (
             pd.DataFrame(X[:, [0, 0, 1]], columns=list("aab")),
             pd.DataFrame(X[:, [0, 0, 1]], columns=list("baa")),
@@ -196,13 +193,12 @@ def test_a_code_for_missing_is_named_with_its_column_and_count(code):
     assert f"{code:.10g} stands far" in str(caught[0].message)
 
 
-def test_the_estimator_refuses_masked_values():
+def test_the_estimator_takes_masked_inputs_for_gaps_and_refuses_a_masked_target():
     masked = np.ma.masked_less(X, -1)
-    for x, y in ((masked, Y), (X, masked[:, 0])):
-        with pytest.raises(ValueError, match="masked entries"):
-            GPRegressor().fit(x, y)
-    with pytest.raises(ValueError, match="masked entries"):
-        GPRegressor("full").fit(X, Y).predict(masked)
+    with pytest.raises(ValueError, match="Masked entries"):
+        GPRegressor().fit(X, masked[:, 0])
+    expected = gpx.predict(gpx.fit(masked.filled(np.nan), Y, "full"), masked.filled(np.nan)).mean
+    assert_close(GPRegressor("full").fit(masked, Y).predict(masked), expected, 0)
 
 
 def test_a_level_typed_another_way_is_the_same_level():

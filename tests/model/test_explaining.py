@@ -48,9 +48,7 @@ def test_cross_validating_full_equals_refitting(options):
             again = gpx.fit(X, Y, "full", params=model.params, fixed=True, y_std=1e9 * ~rest, **own)
         else:
             again = gpx.fit(X[rest], Y[rest], "full", params=model.params, fixed=True, **own)
-        assert_close(
-            [found.mean[row], found.variance[row]], np.ravel(gpx.predict(again, X[[row]])[:2]), 1e-6
-        )
+        assert_close(np.array(found[:2])[:, row], np.ravel(gpx.predict(again, X[[row]])[:2]), 1e-6)
 
 
 @pytest.mark.parametrize("name", ["fitc", "vfe"])

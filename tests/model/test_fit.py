@@ -54,12 +54,12 @@ def test_one_dimensional_x_is_one_column():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"x": replaced(X, np.nan)}, "x has NaN at row 7, column 0"),
+        ({"x": replaced(X, np.inf)}, "x has inf at row 7, column 0"),
         ({"y": replaced(Y, np.inf)}, "y has inf at row 7"),
         ({"y": Y[1:]}, "49 rows, but the inputs have 50"),
         ({"y": X[..., None]}, "one target column"),
         ({"x": X[:0], "y": Y[:0]}, "no rows"),
-        ({"x": FRAME.assign(site=list(map("row {}".format, range(50))))}, "identifiers"),
+        ({"x": list(map("row {}".format, range(50)))}, "identifiers"),
         ({"x": X * 1e200}, "Change its units"),
         ({"m": 0}, "m must be a whole number of at least 1"),
         ({"m": 2.5}, "m must be a whole number"),
@@ -91,7 +91,7 @@ def test_bad_test_inputs_name_their_cause():
     model = fit(FRAME)
     for x_test, message in [
         (X[:, :1], "1 columns, but the model was fitted on 2"),
-        (replaced(X, np.nan), "NaN at row 7"),
+        (replaced(X, np.inf), "inf at row 7"),
         (FRAME[["age"]], "lacks the columns"),
     ]:
         with pytest.raises(ValueError, match=message):

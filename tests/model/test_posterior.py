@@ -9,6 +9,7 @@ import gpx
 from gpx.cli.main import main
 from gpx.model import held_out
 from gpx.model import sample as joint
+from gpx.model.fields import Training
 from gpx.runtime import staging
 from gpx.sklearn import GPRegressor
 from tests import dense
@@ -155,8 +156,8 @@ def test_the_checks_in_a_plot_never_use_a_row_that_was_seen(method):
     model = gpx.fit(X[:90], noise[:90], method, kernel=interpolating)
     assert np.abs(gpx.predict(model, X[:90]).mean - noise[:90]).mean() < 0.1
     for rows, count in ((90, 90), (120, 30)):
-        found = held_out.predictions(model, X[:rows], noise[:rows], None)
-        assert len(found.y) == count and np.abs(found.mean - found.y).mean() > 0.5
+        found = held_out.predictions(model, Training(X[:rows], noise[:rows]))
+        assert len(found.y) == count and np.abs(found.predicted.mean() - found.y).mean() > 0.5
 
 
 @pytest.mark.parametrize(("width", "panels"), [(1, 3), (2, 6), (3, 5)])
@@ -175,3 +176,12 @@ def test_plots_and_tables_keep_names_as_text(width, panels):
     assert len(figure.axes) == panels
     assert r"<b>\$\frac\$" in [axes.get_xlabel() for axes in figure.axes]
     assert "&lt;b&gt;" in model._repr_html_() and name not in model._repr_html_()
+
+
+def test_predictors_of_one_shape_but_of_different_methods_share_no_program():
+    x, apply = np.linspace(0, 6, 40), jax.jit(lambda f, points: f(points).mean)
+    for method in ("local", "experts"):
+        model = gpx.fit(x, np.sin(3 * x) + 0.3 * np.cos(40 * x), method, 10)
+        np.testing.assert_allclose(
+            apply(gpx.predictor(model), x), gpx.predict(model, x).mean, atol=1e-4
+        )

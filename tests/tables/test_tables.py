@@ -29,7 +29,7 @@ def read(path, content=None, target=None, features=(), ignore=(), drop_missing=F
     layout = columns.choose(table, target, features, ignore)
     used = (*layout.features, layout.target)
     return (
-        encoding.learn(Frame(reading.complete_columns(table, used, len(used) - 1, drop_missing)))[
+        encoding.learn(Frame(reading.whole_columns(table, used, len(used) - 1, 1, drop_missing)))[
             0
         ],
         [table.names[i] for i in used],
@@ -116,16 +116,15 @@ def test_every_format_gives_the_same_numbers(name, tmp_path):
     ("content", "message", "cure", "rows"),
     [
         (
-            CLEAN + "1,,3\n",
-            "line 5, column 'age'.*missing.*--drop_missing",
+            CLEAN + "1,2,\n",
+            "line 5, column 'y'.*missing.*--drop_missing",
             {"drop_missing": True},
             3,
         ),
-        (CLEAN + "#N/A,2,3\n", "line 5, column 'größe'.*--drop_missing", {"drop_missing": True}, 3),
         (CLEAN + "1,inf,3\n", "line 5, column 'age'.*infinite", {"drop_missing": True}, 3),
         (CLEAN + "1,2\n", "line 5.*ragged.*column 'y'.*--drop_missing", {"drop_missing": True}, 3),
         (CLEAN + "1,2,3,4\n", "line 5.*ragged", {"drop_missing": True}, 3),
-        ("NA,2,3\n" + BODY, "line 1, column 0.*missing", {"drop_missing": True}, 3),
+        ("1,2,NA\n" + BODY, "line 1, column 2.*missing", {"drop_missing": True}, 3),
         (CLEAN + "1,2_0,3\n", "line 5, column 'age'.*--ignore=age", {"ignore": ["age"]}, 4),
         (
             CLEAN + "1,2,oops\n",
@@ -137,12 +136,6 @@ def test_every_format_gives_the_same_numbers(name, tmp_path):
             CLEAN + "1,2,***\n",
             "line 5, column 'y'.*missing.*--drop_missing",
             {"drop_missing": True},
-            3,
-        ),
-        (
-            "north,1,2\nsouth,3,4\neast,5,6\n",
-            "column 0.*identifiers.*--ignore=0",
-            {"ignore": ["0"]},
             3,
         ),
         ("x;y\n1,234;2,500\n", "line 2.*--decimal", {"decimal": ","}, 1),
@@ -234,3 +227,10 @@ def test_ordinary_columns_are_not_suspected():
         ]
         assert suspects.closing_rows(rows) == 0
         assert not [code for column in rows.T for code in suspects.missing_codes(column)]
+
+
+@pytest.mark.parametrize("row", ["1,,3", "#N/A,2,3", "1,?,3"])
+def test_a_missing_input_is_kept_unless_rows_are_to_be_dropped(row, tmp_path):
+    values, _, _ = read(tmp_path / "data.csv", f"{CLEAN}{row}\n")
+    assert np.isnan(values).sum(1).tolist() == [0, 0, 0, 1]
+    assert len(read(tmp_path / "data.csv", drop_missing=True)[0]) == 3

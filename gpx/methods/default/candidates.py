@@ -17,7 +17,7 @@ from gpx.methods.record import Settings
 from gpx.types import Params
 
 _DOUBTFUL_ROWS = K("draw_n", 30)  # up to this many, a member's prior is shifted by a whole draw
-_START_SHARE = 0.3  # of that shift, by which its start moves
+_START_SHARE = 0.3  # of that shift, by which the start of the default's own kernel moves
 
 
 class Candidate(NamedTuple):
@@ -54,10 +54,10 @@ def of_kind(
     is_given, rows = settings.start == "given", sites.rows.take(slice(seen))
     space, prior, values = priors.prior_and_start(kind, settings.kernel, start, rows, is_given)
     doubt = min(1, math.sqrt(_DOUBTFUL_ROWS / seen)) * (folds > 1)
-    candidates = []
+    is_own, candidates = kinds.table_of(settings.kernel) is not None and not is_given, []
     for fold, own_rng in enumerate(rng.spawn(folds)):
         draw = doubt * prior.draw(own_rng)
-        first = np.clip(values + _START_SHARE * draw * (not is_given), space.lower, space.upper)
+        first = np.clip(values + _START_SHARE * draw * is_own, space.lower, space.upper)
         own = prior._replace(centre=prior.centre + draw)
         learner = Learner(settings.kernel, space, own, first, sites, own_rng)
         candidates.append(Candidate(kind, fold, link, learner))

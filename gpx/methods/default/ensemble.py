@@ -51,9 +51,7 @@ class Ensemble:
     def leader(self) -> Member:
         return max(self.members, key=lambda member: float(member.weight))
 
-    def evidence(
-        self, weights: Sequence[Any], said: Sequence[Said], x: Float[Any, "t D"]
-    ) -> Evidence:
+    def evidence(self, weights: Any, said: Sequence[Said], x: Float[Any, "t D"]) -> Evidence:
         """Where the members disagree, that adds to the latent variance."""
 
         def average(*each: Any) -> Any:
@@ -132,6 +130,11 @@ class Ensemble:
     def _around(self, posteriors: Sequence[Any]) -> Self:
         pairs = zip(self.members, posteriors, strict=True)
         return dataclasses.replace(self, members=tuple(m._replace(posterior=p) for m, p in pairs))
+
+    def lowered(self, shift: float) -> Self:
+        bars = self.error_bars and self.error_bars._replace(means=self.error_bars.means - shift)
+        members = tuple(member.lowered(shift) for member in self.members)
+        return dataclasses.replace(self, members=members, error_bars=bars)
 
     def update(self, x: Float[np.ndarray, "b D"], y: Float[np.ndarray, " b"], known: Any) -> Self:
         rows = Rows(x, y, known)

@@ -16,7 +16,9 @@ from gpx.knobs import K
 from gpx.types import Prediction
 
 _CALMEST = 0.02  # a floor on the surprise, which is zero among copies and on plateaus
-_TAILS = 5  # degrees of freedom of the errors while slopes are fitted, so that a few cannot rule
+_TAILS = K(
+    "tails", 5
+)  # degrees of freedom of the errors while slopes are fitted, so that a few cannot rule
 WORST_ERROR = 6  # in stds, for the overall size
 _SLOPE_STD, _OFFSET_STD = K("slope_sd", 0.06), K("offset_sd", 0.7)
 _ROUNDS = 30
@@ -48,6 +50,7 @@ class ErrorBars(NamedTuple):
     high: Float[Any, " features"]
     means: Float[Any, " knots"]  # quantiles of the predicted mean
     far: Float[Any, ""]  # the factor on any variance beyond the range that was seen
+    floor: Float[Any, ""]  # on the noise variance
 
     def apply(self, evidence: Evidence) -> Prediction:
         """The rows nearest to a point in a gap say little about it, so there `far` takes over."""
@@ -56,7 +59,9 @@ class ErrorBars(NamedTuple):
         factor = xp.exp(self.offset + features @ self.slopes)
         beyond = xp.clip(latent + noise - xp.exp(self.high[0]), 0, latent)
         return Prediction(
-            mean, factor * (latent - beyond) + xp.maximum(self.far, factor) * beyond, factor * noise
+            mean,
+            factor * (latent - beyond) + xp.maximum(self.far, factor) * beyond,
+            xp.maximum(factor * noise, self.floor),
         )
 
     def widened_far_away(self, evidence: Evidence, rows: Rows) -> "ErrorBars":
@@ -113,7 +118,7 @@ def _offset(errors: np.ndarray, base: np.ndarray, known: np.ndarray) -> float:
 
 
 def fit(
-    evidence: Evidence, y: Float[np.ndarray, " t"], known: Float[np.ndarray, " t"]
+    evidence: Evidence, y: Float[np.ndarray, " t"], known: Float[np.ndarray, " t"], floor: float
 ) -> ErrorBars:
     mean, latent, noise = evidence.prediction
     errors, base = (y - mean) ** 2, latent + noise
@@ -134,5 +139,6 @@ def fit(
         high,
         means,
         max(np.exp(offset), 1),
+        floor,
     )
     return ErrorBars._make(map(np.asarray, fields))

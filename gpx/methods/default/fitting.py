@@ -46,7 +46,7 @@ def _learn(candidates: Sequence[Candidate], effort: Effort, split: Split) -> Non
     seconds = effort.seconds / math.ceil(len(candidates) / workers.count())
 
     def learn(candidate: Candidate) -> None:
-        hidden = split.folds[candidate.fold] if len(split.folds) > 1 else []
+        hidden = split.folds[candidate.fold] if len(split.folds) > 1 else np.arange(0)
         rows = np.setdiff1d(np.arange(split.seen), hidden)
         candidate.learner.learn(rows, effort.steps, seconds=seconds)
         if effort.steps:
@@ -119,7 +119,7 @@ def fit(
     began, budget = staging.now(), settings.budget_s
     sites, origin = repeats.thinned(given, rng)
     rows, effort = sites.rows, efforts.usual(sites.rows, settings)
-    split = Split.of(np.where(origin < 0, -1, order[origin]), effort.folds)
+    split = Split.of(np.where(origin < 0, -1, order[origin]), effort.folds, settings.fixed)
     every_kind = kinds.kinds_for(settings, rows.take(slice(split.seen)))[: effort.kinds]
 
     def prepare(job: tuple) -> list[Candidate]:

@@ -73,7 +73,8 @@ def kinds_for(settings: Settings, rows: Rows) -> list[Kind]:
     may_log = settings.transform == "auto" and settings.trend == "constant"
     has_logs = may_log and shift_for(settings.kernel, rows) is not None
     if (table := table_of(settings.kernel)) is None:
-        return [given := Kind("given kernel"), *[given.logged()] * has_logs]
+        given = Kind("given kernel")
+        return [given, given.logged()] if has_logs else [given]
     usual = [Kind("smooth", is_smooth=True), Kind("rough and smooth", True, True)]
     logged = [kind.logged() for kind in usual if has_logs]
     if isinstance(table, Seasonal):

@@ -19,7 +19,6 @@ from gpx.types import Prediction
 
 _FACTOR_STD = 0.1  # of the prior on a link's factors
 _DEEPEST = 5  # stds of the logarithms
-_CLASH = 0.01  # of what equal inputs share: even if they always agreed, the next may not
 Said = tuple[Prediction, Float[Any, "t reaches"]]  # and how surprising the nearby rows were
 
 
@@ -111,7 +110,7 @@ class Member(NamedTuple):
             latent, moved = coregional.noise_apart(found.variance, shared, x)
             return Prediction(found.mean, latent, noise + moved)
         moved = xp.where(found.variance >= self.twins, self.twins, 0)
-        return Prediction(found.mean, found.variance - moved, noise + moved + _CLASH * self.twins)
+        return Prediction(found.mean, found.variance - moved, noise + moved)
 
     def says(self, found: Answers, x: Float[Any, "t D"]) -> Said:
         own = self.own(found, x)
@@ -119,6 +118,14 @@ class Member(NamedTuple):
 
     def at(self, x: Float[np.ndarray, "t D"]) -> Said:
         return self.says(patch_runs.answers(self.posterior, x.astype(self.posterior.x.dtype)), x)
+
+    def lowered(self, shift: float) -> "Member":
+        if self.link is None:
+            return self._replace(posterior=self.posterior.lowered(shift))
+        logarithm = self.link.logarithm._replace(
+            shift=np.asarray(self.link.logarithm.shift + shift)
+        )
+        return self._replace(link=self.link._replace(logarithm=logarithm))
 
     def inside(self, rows: Rows) -> Rows:
         return self.link.forward(rows) if self.link else rows

@@ -23,6 +23,7 @@ from gpx.types import Kernel, Params
 Values = Float[np.ndarray, " slots"]
 _LOOKED_AT = 4096  # rows
 _FEWEST_VALUES = 4  # and each in two rows, on average, for a column's values to count as levels
+_FEWEST_TWINNED = 20  # inputs; among fewer, what equal ones share cannot be told from the function
 _FEWEST_CYCLES, _FEWEST_PHASES = 1.9, 3
 
 
@@ -211,5 +212,7 @@ def prior_and_start(
         prior, values = _for_tables(named, kind, params, rows)
     else:
         assert isinstance(named, Tabular)
-        prior, values = _for_table(named, kind, values, rows, len(labels(rows.x)[0]) < rows.size)
+        prior, values = _for_table(
+            named, kind, values, rows, _FEWEST_TWINNED < len(labels(rows.x)[0]) < rows.size
+        )
     return Space(kernel, named.packed(prior.centre.astype(rows.x.dtype))), prior, values

@@ -13,6 +13,7 @@ from gpx.inference.patch import Answers
 from gpx.inference.rows import Rows
 from gpx.kernels.seasonal import Seasonal
 from gpx.knobs import K
+from gpx.methods.calibration import FEWEST_ROWS
 from gpx.methods.default import error_bars, kinds, weighing
 from gpx.methods.default.candidates import Candidate
 from gpx.methods.default.effort import Effort
@@ -22,6 +23,7 @@ from gpx.methods.default.member import Member, Said
 _FEWEST_AUDITED, _MOST_AUDITED, _MOST_VALIDATED = 25, 1000, K("val", 3000)
 _FEWEST_VALIDATED = 4
 _UNCAPPED = 0.98  # the few largest errors would otherwise set the weights alone
+_CLASH = 0.01  # of what equal inputs share: even if they always agreed, the next may not
 _LATEST_SHARE, _MOST_LATEST = 0.15, 500
 
 
@@ -33,12 +35,13 @@ class Split(NamedTuple):
     origin: Int[np.ndarray, " n"]  # each row's place among the user's; -1 for an average
 
     @classmethod
-    def of(cls, origin: Int[np.ndarray, " n"], folds: int) -> "Split":
+    def of(cls, origin: Int[np.ndarray, " n"], folds: int, is_fixed: bool) -> "Split":
+        """Given hyperparameters are trusted, unless there are enough rows to doubt them."""
         first = int(np.sum(origin < 0))
         audited = min((len(origin) - first) // 6, _MOST_AUDITED)
         seen = len(origin) - audited * (audited >= _FEWEST_AUDITED)
         validated = np.arange(first, seen)[:_MOST_VALIDATED]
-        is_enough = len(validated) >= _FEWEST_VALIDATED
+        is_enough = len(validated) >= (FEWEST_ROWS if is_fixed else _FEWEST_VALIDATED)
         return cls(
             np.array_split(validated, min(folds, len(validated))) if is_enough else [], seen, origin
         )
@@ -111,7 +114,8 @@ def ensemble_of(
         errors.append(_relative_errors(late[1], late[0]))
     weights = weighing.weights(np.concatenate(errors))
     evidence = ensemble.evidence(weights, said, held.x)
-    bars = error_bars.fit(evidence, held.y, held.known)
+    twins = sum(w * m.twins for w, m in zip(weights, members[::count], strict=True))
+    bars = error_bars.fit(evidence, held.y, held.known, 0.0 if np.ndim(twins) else _CLASH * twins)
     if late:
         bars = bars.widened_far_away(ensemble.evidence(weights, late[1], late[0].x), late[0])
     shares = np.repeat(weights / count, count)

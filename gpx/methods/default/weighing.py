@@ -18,7 +18,7 @@ def _best_on_simplex(products: Float[np.ndarray, "r k k"]) -> Float[np.ndarray, 
     count, kinds, _ = products.shape
     best, least = np.zeros((count, kinds)), np.full(count, np.inf)
     for face in itertools.islice(itertools.product([False, True], repeat=kinds), 1, None):
-        (used,) = np.nonzero(face)
+        used = np.flatnonzero(np.array(face))
         solved = np.linalg.solve(products[:, used[:, None], used], np.ones(len(used)))
         error = 1 / solved.sum(1)
         better = (solved >= 0).all(1) & (error < least)
