@@ -26,7 +26,7 @@ __all__ = ["GPRegressor"]
 
 
 def _has_text_or_dates(table: Any) -> bool:
-    frame = frames.of(table) if np.ndim(table) == 2 else None
+    frame = frames.of(table) if getattr(table, "ndim", 2) == 2 else None
     cells = (cell for column in (frame.columns if frame else ()) for cell in column)
     return any(
         isinstance(cell, str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)

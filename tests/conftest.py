@@ -67,3 +67,9 @@ def optimised_learning():
     with pytest.MonkeyPatch.context() as patched:
         patched.setattr(compiler, "options", options)
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    longest = ("test_conformance", "test_docs", "test_devices", "test_experiments")
+    items.sort(key=lambda item: item.path.stem not in longest)

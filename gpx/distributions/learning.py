@@ -9,13 +9,13 @@ from scipy.special import ndtr, ndtri
 
 from gpx.distributions.curve import Curve
 from gpx.distributions.shaped import Shape, Shaped, standardised
-from gpx.knobs import K
 
 _SPIKE_SHARE, _SPIKE_ROWS = 0.02, 6
 _JUMP = 1e-4  # its width in the outline
 _TAIL = np.array([0.3, 0.7, 1.2, 2.0, 3.0, 5.0])  # scores below the least of positive targets
 _KNOTS = np.array([-3.2, -2.3, -1.65, -1.1, -0.55, 0, 0.55, 1.1, 1.65, 2.3, 3.2])
-_DOUBT = K("shape_doubt", 20)  # rows' worth of belief, in each piece, that errors are normal
+_TAIL_FROM = 2.3
+_DOUBT = 20  # rows' worth of belief, in each piece, that errors are normal
 
 
 class Support(NamedTuple):
@@ -50,7 +50,7 @@ def _inner_knots(y: Float[np.ndarray, " n"], is_whole: bool) -> Curve:
     edges = ndtri(np.r_[0.25, np.cumsum(counts)[:-1], n - 0.25] / n)
     low, high = edges[:-1][is_spike] + _JUMP, edges[1:][is_spike] - _JUMP
     reach = -ndtri(max(1 / (n + 1), 2e-4))
-    scores = np.linspace(-reach, reach, int(np.clip(math.sqrt(n) / K("knots", 3), 3, 25)))
+    scores = np.linspace(-reach, reach, int(np.clip(math.sqrt(n) / 3, 3, 25)))
     middles = ndtri((np.cumsum(counts) - counts / 2) / n)
     # The value next to a spike is a knot too, so that the outline jumps across any gap there.
     padded = np.r_[False, is_spike, False]
@@ -91,9 +91,15 @@ def _refined(shape: Shape, y: np.ndarray, mean: np.ndarray, variance: np.ndarray
     found = np.diff(np.quantile(shape.errors(scores), ndtr(_KNOTS))) / np.diff(_KNOTS)
     rows = len(y) * np.diff(ndtr(_KNOTS))
     logs = np.log(found.clip(0.05))
-    logs = (logs - np.average(logs, weights=rows)) * rows / (rows + _DOUBT)
-    values = np.r_[0, np.cumsum(np.exp(logs) * np.diff(_KNOTS))]
-    return shape._replace(errors=standardised(Curve(_KNOTS, values)))
+    size = np.average(logs, weights=rows)
+    slopes = np.exp(size + (logs - size) * rows / (rows + _DOUBT))
+    # The variance is fixed, so tails that took too much of it would squeeze the middle.
+    for shrinking in np.geomspace(1, 0.2, 12):
+        steps = slopes * np.where(np.abs(_KNOTS[1:] + _KNOTS[:-1]) > 2 * _TAIL_FROM, shrinking, 1)
+        errors = standardised(Curve(_KNOTS, np.r_[0, np.cumsum(steps * np.diff(_KNOTS))]))
+        if errors.slopes[len(steps) // 2] >= steps[len(steps) // 2]:
+            break
+    return shape._replace(errors=errors)
 
 
 def shape_of(
@@ -106,9 +112,9 @@ def shape_of(
 ) -> Shape:
     """`every` has all the targets. The last three arrays are for held-out rows."""
     has_spikes = _spikes(np.unique(every, return_counts=True)[1]).any()
-    is_plain = not (is_skewed or has_spikes or np.isfinite(support.low) or K("always", 0))
+    is_plain = not (is_skewed or has_spikes or np.isfinite(support.low))
     outline = Curve.straight() if is_plain else _outline(every, support)
     shape = Shape(outline, standardised(Curve.straight()), support.is_whole)
-    for _ in range(K("refine", 2)):
+    for _ in range(2):
         shape = _refined(shape, y, mean, variance)
     return shape

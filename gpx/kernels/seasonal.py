@@ -30,6 +30,9 @@ class Seasonal(Tabular):
         every = range(self.numbers + self.codes)
         return slots + [Slot("cycle_scale", 0.0, None, column) for column in every]
 
+    def measures(self) -> Sequence[int]:
+        return range(1, self.numbers)
+
     @staticmethod
     def _stds(values: dict[str, Any]) -> Any:
         stds = [values[f"{name}_std"] for name in (*CYCLES, "trend")]

@@ -73,6 +73,10 @@ class Tabular(ColumnwiseTerm):
             slots += [Slot("mixing", 0.0, None, c, False) for c in numbers for _ in numbers]
         return slots
 
+    def measures(self) -> Sequence[int]:
+        """The columns whose far values may be drawn in."""
+        return range(self.numbers)
+
     def slot_names(self) -> np.ndarray:
         """Of `every_slot`, with those that belong to columns of codes told apart."""
         slots = self.every_slot(self.numbers + self.codes)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from gpx.inference import dense
 from gpx.inference.selection.sites import Sites
 from gpx.kernels import calls
-from gpx.knobs import K
 from gpx.learning.prior import Prior
 from gpx.runtime import staging
 from gpx.types import Params
@@ -39,7 +38,7 @@ class Course(NamedTuple):
 
 def least_jitter(dtype: Any, rows: int) -> float:
     """Rounding in the kernel matrix is about this large, so the noise cannot be told from it."""
-    return K("jit", 3e-17) * rows if np.dtype(dtype) == np.float64 else 3e-6
+    return 3e-17 * rows if np.dtype(dtype) == np.float64 else 3e-6
 
 
 def one_round(

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented, se_ard
 from gpx.kernels.expression import Expression, Slot
-from gpx.kernels.seasonal import Seasonal
 from gpx.kernels.tabular import Tabular
 from gpx.transforms.features import Label
 from gpx.transforms.steps import Bounds, Detrend, Logarithm, Standardise, Tame, through
@@ -17,7 +16,7 @@ from gpx.types import Kernel, Params, Prediction
 
 _UNINFORMATIVE = 5  # a known noise std of this many times the targets' spread
 _SILENT = 1e12  # a known noise std beyond which a row says nothing, and its square could overflow
-_TAME, _UNLIMITED, _ENDLESS = 3.0, 1e150, 1e30
+_WILD, _ENDLESS = 3.0, 1e30
 _FAR = 20  # times the range of a column's middle four fifths
 _SMALLEST_RESIDUAL = 1e-6  # of the targets' std
 
@@ -75,15 +74,6 @@ def _least_squares(
     return -centre @ slopes, slopes, max(residual, _SMALLEST_RESIDUAL)
 
 
-def _taming(x: Float[np.ndarray, "n D"], kernel: Tabular) -> Tame:
-    """Limits well beyond the bulk of each column of numbers, other than the date."""
-    sample = x[:: len(x) // 4096 + 1]
-    low, high = np.quantile(sample, [0.02, 0.98], 0, method="nearest")
-    reach = np.where(high > low, _TAME * (high - low), _UNLIMITED)
-    reach[kernel.numbers :] = reach[: isinstance(kernel, Seasonal)] = _UNLIMITED
-    return Tame(low - reach, high + reach)
-
-
 def _standardising(
     x: Float[np.ndarray, "n D"], kernel: Kernel, isotropic: bool, robust: bool, keep_constants: bool
 ) -> Standardise:
@@ -139,7 +129,7 @@ class Scaling(NamedTuple):
     ) -> "Scaling":
         x, known_noise = through(first_steps, x), known_std is not None
         if isinstance(kernel, Tabular):
-            first_steps = (*first_steps, tame := _taming(x, kernel))
+            first_steps = (*first_steps, tame := Tame.of(x, kernel.measures(), _WILD))
             x = tame.forward(x)
         standard = _standardising(x, kernel, isotropic, robust, keep_constants)
         if (is_gap := np.isnan(y)).any():  # its inputs are still scaled as the other targets' are

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from gpx.kernels.expression import namespace
 from gpx.types import Prediction
 
+_FAR_BEYOND, _UNLIMITED = 10.0, 1e150
 _HEADROOM = 2.0  # in stds of the logarithms
 _WIDEST = 16.0  # the variance of a logarithm
 _SKEWED, _SPIKE = 0.8, 0.05
@@ -33,6 +34,18 @@ class Tame(NamedTuple):
 
     low: Float[np.ndarray, " D"]
     high: Float[np.ndarray, " D"]
+
+    @classmethod
+    def of(cls, x: Float[np.ndarray, "n D"], columns: Sequence[int], reach: float) -> "Tame":
+        """For these columns: `reach` widths beyond the bulk if values lie there, else far beyond."""
+        sample = x[:: len(x) // 4096 + 1]
+        low, high = np.quantile(sample, [0.02, 0.98], 0, method="nearest")
+        is_long = np.maximum(low - x.min(0), x.max(0) - high) > reach * (high - low)
+        margins = np.where(is_long, reach, _FAR_BEYOND) * (high - low)
+        margins = np.where(
+            (high > low) & np.isin(np.arange(len(low)), columns), margins, _UNLIMITED
+        )
+        return cls(low - margins, high + margins)
 
     def forward(self, x: Float[Any, "n D"]) -> Float[Any, "n D"]:
         xp, unit = namespace(x), (self.high - self.low) / 10

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.selection.sites import Sites
-from gpx.knobs import K
 from gpx.methods.default import kinds, priors
 from gpx.methods.default.effort import MOST_EXACT, Effort
 from gpx.methods.default.kinds import Kind
@@ -16,7 +15,7 @@ from gpx.methods.default.member import Link, Member
 from gpx.methods.record import Settings
 from gpx.types import Params
 
-_DOUBTFUL_ROWS = K("draw_n", 30)  # up to this many, a member's prior is shifted by a whole draw
+_DOUBTFUL_ROWS = 30  # up to this many, a member's prior is shifted by a whole draw
 _START_SHARE = 0.3  # of that shift, by which the start of the default's own kernel moves
 
 
@@ -49,12 +48,13 @@ def of_kind(
     """Optimising under a prior whose centre is itself a draw gives roughly a posterior draw."""
     visible = sites.rows.take(slice(seen))
     shift = kinds.shift_for(settings.kernel, visible) if kind.on_logs else None
-    link = None if shift is None else Link.of(kinds.informative(visible).y.astype(float), shift)
+    measures = table.measures() if (table := kinds.table_of(settings.kernel)) else ()
+    link = None if shift is None else Link.of(kinds.informative(visible), shift, measures)
     sites = sites._replace(rows=link.forward(sites.rows)) if link else sites
     is_given, rows = settings.start == "given", sites.rows.take(slice(seen))
     space, prior, values = priors.prior_and_start(kind, settings.kernel, start, rows, is_given)
     doubt = min(1, math.sqrt(_DOUBTFUL_ROWS / seen)) * (folds > 1)
-    is_own, candidates = kinds.table_of(settings.kernel) is not None and not is_given, []
+    is_own, candidates = table is not None and not is_given, []
     for fold, own_rng in enumerate(rng.spawn(folds)):
         draw = doubt * prior.draw(own_rng)
         first = np.clip(values + _START_SHARE * draw * is_own, space.lower, space.upper)

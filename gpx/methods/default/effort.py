@@ -10,16 +10,14 @@ from gpx.inference import patchwork
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented
 from gpx.kernels.coregional import Coregional
-from gpx.knobs import K
+from gpx.methods.default.kinds import Kind
 from gpx.methods.record import Settings
 from gpx.runtime import tuning
 
 MOST_EXACT = 2048
-_STEPS, _USUAL_ITERATIONS = K("steps", 120), 100
-_FEW_ROWS, _VERY_FEW_ROWS = (
-    K("few", 1200),
-    64,
-)  # hyperparameters then flatter the rows they have seen
+_STEPS, _STEPS_ON_FEW_ROWS, _USUAL_ITERATIONS = 120, 80, 100
+_FEW_ROWS, _VERY_FEW_ROWS = 1200, 64  # hyperparameters then flatter the rows that they have seen
+_MANY_ROWS = 12_000  # beyond this, time is better spent on learning than on large patches
 _SIZES = (64, 128, 256, 384, 512, 768, 1024, 1536)
 _SECONDS_A_KIND = 0.7  # of a budget
 _LEARNING_SHARE = 0.5
@@ -42,6 +40,10 @@ class Effort(NamedTuple):
             tuning.coarse_bucket(rows) if rows <= max(self.most_exact, self.patch) else self.patch
         )
 
+    def steps_for(self, kind: Kind, rows: int) -> int:
+        """A mixing of the inputs is slow to learn, and only many rows can settle it."""
+        return self.steps * (1 + (kind.is_only_smooth and not kind.on_logs and rows > _MANY_ROWS))
+
     def smaller(self, rows: int) -> Iterator["Effort"]:
         sizes = (size for size in _SIZES[::-1] if size < self.patch_for(rows))
         return (self._replace(patch=size, most_exact=size) for size in sizes)
@@ -61,21 +63,11 @@ class Effort(NamedTuple):
 def usual(rows: Rows, settings: Settings) -> Effort:
     """In few dimensions, near rows screen off far ones, so small patches lose nothing."""
     is_flat = np.count_nonzero(np.ptp(rows.x[:4096], 0)) <= 3
-    patch, overlap = (
-        (K("flat_m", 256), K("flat_overlap", 3)) if is_flat else (K("m", 768), K("overlap", 2))
-    )
-    folds = (
-        1
-        if rows.size > _FEW_ROWS
-        else K("folds", 3)
-        if rows.size > _VERY_FEW_ROWS
-        else K("folds_tiny", 4)
-    )
-    planned = (
-        _STEPS if rows.size > _VERY_FEW_ROWS * 2 else K("small_steps", 80)
-    )  # a whole table in each batch is less noisy
+    patch, overlap = (256, 3) if is_flat else (768 if rows.size <= _MANY_ROWS else 512, 2)
+    folds = 1 if rows.size > _FEW_ROWS else 3 if rows.size > _VERY_FEW_ROWS else 4
+    planned = _STEPS if rows.size > 2 * _VERY_FEW_ROWS else _STEPS_ON_FEW_ROWS
+    planned *= 2 if isinstance(augmented.bare(settings.kernel), Coregional) else 1
     steps = tuning.ceil_div(planned * settings.max_iterations, _USUAL_ITERATIONS)
-    steps *= 1 + K("cor", 1) * isinstance(augmented.bare(settings.kernel), Coregional)
     effort = Effort(0 if settings.fixed else steps, patch, overlap, 1 if settings.fixed else folds)
     if settings.budget_s is None:
         return effort

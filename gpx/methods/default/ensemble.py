@@ -89,7 +89,9 @@ class Ensemble:
         said = []
         for _, group in itertools.groupby(self.members, jax.tree.structure):  # one trace for each
             stacked = jax.tree.map(lambda *each: jnp.stack(each), *(alike := list(group)))
-            every = jax.lax.map(lambda member: member.says(member.posterior.answers(x), x), stacked)
+            every = jax.lax.map(
+                lambda member: member.says(member.posterior.answers(member.inputs(x)), x), stacked
+            )
             said += [jax.tree.map(lambda field, i=i: field[i], every) for i in range(len(alike))]
         return self.finish(said, x)
 
@@ -116,7 +118,7 @@ class Ensemble:
         total, means = np.zeros((len(x), len(x))), []
         for member in self.members:
             (mean, latent, _), _ = member.at(x)
-            own = member.support().covariance(x)
+            own = member.support().covariance(member.inputs(x))
             scale = np.sqrt(member.weight * latent / np.maximum(np.diag(own), 1e-300))
             total += own * scale * scale[:, None]
             means.append(mean)

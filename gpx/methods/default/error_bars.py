@@ -12,15 +12,13 @@ from jaxtyping import Float
 
 from gpx.inference.rows import Rows
 from gpx.kernels.expression import namespace
-from gpx.knobs import K
 from gpx.types import Prediction
 
 _CALMEST = 0.02  # a floor on the surprise, which is zero among copies and on plateaus
-_TAILS = K(
-    "tails", 5
-)  # degrees of freedom of the errors while slopes are fitted, so that a few cannot rule
+_TAILS = 12  # degrees of freedom of the errors while slopes are fitted, so that a few cannot rule
 WORST_ERROR = 6  # in stds, for the overall size
-_SLOPE_STD, _OFFSET_STD = K("slope_sd", 0.06), K("offset_sd", 0.7)
+_SLOPE_STD, _OFFSET_STD = 0.06, 0.7
+_CAUTION = 3.0  # times the variance of the log factor, which is added to it
 _ROUNDS = 30
 
 
@@ -114,7 +112,7 @@ def _offset(errors: np.ndarray, base: np.ndarray, known: np.ndarray) -> float:
         precision = np.sum(share**2) / 2 + _OFFSET_STD**-2
         step = (np.sum(share * (ratio - 1)) / 2 - offset / _OFFSET_STD**2) / precision
         offset += np.clip(step, -1, 1) / 2
-    return offset + K("inflate", 2.5) * max(np.var(ratio) / 2, 1) / precision
+    return offset + _CAUTION * max(np.var(ratio) / 2, 1) / precision
 
 
 def fit(

@@ -9,7 +9,6 @@ from jaxtyping import Int
 
 from gpx.inference import patch_runs
 from gpx.inference.rows import Rows
-from gpx.knobs import K
 from gpx.learning import stopping
 from gpx.learning.stopping import Learned, Stop
 from gpx.methods.default import candidates as candidacy
@@ -25,7 +24,7 @@ from gpx.runtime import progress, staging, workers
 from gpx.types import Params
 
 _LAST_SHARE, _LAST_BEGINS = (
-    K("final", 1 / 4),
+    1 / 4,
     0.6,
 )  # of the steps, for learning again on all the rows
 _TIMED_ROWS = 1024
@@ -48,7 +47,7 @@ def _learn(candidates: Sequence[Candidate], effort: Effort, split: Split) -> Non
     def learn(candidate: Candidate) -> None:
         hidden = split.folds[candidate.fold] if len(split.folds) > 1 else np.arange(0)
         rows = np.setdiff1d(np.arange(split.seen), hidden)
-        candidate.learner.learn(rows, effort.steps, seconds=seconds)
+        candidate.learner.learn(rows, effort.steps_for(candidate.kind, len(rows)), seconds=seconds)
         if effort.steps:
             candidate.learner.drop_idle_cycles(rows)
 
@@ -68,7 +67,6 @@ def _finished(
     ensemble: Ensemble, candidates: Sequence[Candidate], effort: Effort, split: Split
 ) -> Ensemble:
     """Without idle members. Those that learned without a fold go on for a while with every row."""
-    DEBUG[:] = [ensemble]
 
     def finish(place: int) -> Member:
         candidate, member = candidates[place], ensemble.members[place]
@@ -76,7 +74,7 @@ def _finished(
             return member
         every, steps = np.arange(len(split.origin)), math.ceil(effort.steps * _LAST_SHARE)
         candidate.learner.learn(every, steps, _LAST_BEGINS)
-        return candidate.member(effort)._replace(weight=member.weight, link=member.link)
+        return candidate.member(effort).in_place_of(member, split.folds[candidate.fold])
 
     kept = [place for place, member in enumerate(ensemble.members) if member.weight]
     members = tuple(workers.each(finish, kept, spread=True))
@@ -131,7 +129,6 @@ def fit(
     candidates = [candidate for each in workers.each(prepare, jobs) for candidate in each]
     _compile(candidates, effort, with_patches=budget is None)
     _learn(candidates, effort, split)
-    TIMES.append(("learn", staging.now()))
     if budget is not None:
         left = (budget - (staging.now() - began)) * workers.count() / len(candidates)
         effort = effort.within(left / min(c.learner.round_seconds for c in candidates), rows.size)
@@ -146,7 +143,3 @@ def fit(
         stop = Stop.NOT_FINITE
     steps = sum(each.learner.steps for each in candidates)
     return Learned(leader.learner.params, steps, stop.value, ensemble, stopping.ADAM)
-
-
-DEBUG: list = []
-TIMES: list = []

@@ -13,6 +13,8 @@ from gpx.methods.record import Settings
 from gpx.transforms.steps import is_skewed, likeliest_shift
 from gpx.types import Kernel
 
+_FEWEST_FOR_LOGS = 20  # rows; fewer often look skewed by chance
+
 
 class Kind(NamedTuple):
     name: str
@@ -70,7 +72,11 @@ def kinds_for(settings: Settings, rows: Rows) -> list[Kind]:
     """The one that does best alone comes first."""
     if settings.start == "given":
         return [Kind("given values")]
-    may_log = settings.transform == "auto" and settings.trend == "constant"
+    may_log = (
+        settings.transform == "auto"
+        and settings.trend == "constant"
+        and rows.size >= _FEWEST_FOR_LOGS
+    )
     has_logs = may_log and shift_for(settings.kernel, rows) is not None
     if (table := table_of(settings.kernel)) is None:
         given = Kind("given kernel")
@@ -79,8 +85,8 @@ def kinds_for(settings: Settings, rows: Rows) -> list[Kind]:
     logged = [kind.logged() for kind in usual if has_logs]
     if isinstance(table, Seasonal):
         return [
-            *usual,
             *logged,
+            *usual[has_logs:],
             Kind("rough and smooth, without cycles", True, True, has_cycles=False),
         ]
     return usual + (logged or [Kind("rough", is_rough=True)])

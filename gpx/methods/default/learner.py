@@ -11,7 +11,6 @@ from gpx.inference.selection.sites import Sites
 from gpx.kernels import calls
 from gpx.kernels.expression import OFF
 from gpx.kernels.seasonal import CYCLES
-from gpx.knobs import K
 from gpx.learning import adam, batches
 from gpx.learning.prior import Prior
 from gpx.learning.space import Space
@@ -19,12 +18,12 @@ from gpx.methods.default.effort import MOST_EXACT
 from gpx.runtime import staging, tuning
 from gpx.types import Kernel, Params
 
-BATCH = K("batch", 240)
-_FIRST_RATE, _LAST_RATE = K("rate", 0.25), K("last", 0.02)
+BATCH = 240
+_FIRST_RATE, _LAST_RATE = 0.25, 0.02
 _MIXING_STRIDE = 0.2
 _CLEARANCE = 1.2  # of the log noise std above that of the jitter, for single precision to serve
 _MOST_SEARCHED = 2**16  # rows in which a round looks for close ones
-_CLIMBING = K("climb", 0.2)  # nats a row in one round, above which the rate does not yet fall
+_CLIMBING = 0.2  # nats a row in one round, above which the rate does not yet fall
 _WORTH_A_CYCLE = 3.0  # nats in a batch
 
 

@@ -1,9 +1,10 @@
 """One Gaussian process of the default's average, perhaps of the targets' logarithms."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from gpx.inference import patch_runs
 from gpx.inference.matrices import Support
@@ -14,10 +15,12 @@ from gpx.kernels import augmented, coregional
 from gpx.kernels.coregional import Coregional
 from gpx.kernels.expression import namespace
 from gpx.kernels.tabular import Tabular
-from gpx.transforms.steps import Detrend, Logarithm
+from gpx.transforms.steps import Detrend, Logarithm, Tame
 from gpx.types import Prediction
 
 _FACTOR_STD = 0.1  # of the prior on a link's factors
+_REACH = 0.25  # in widths of an input's bulk
+_WIDEST = 1.5  # variance of a logarithm, and also as a multiple of that of the training rows
 _DEEPEST = 5  # stds of the logarithms
 Said = tuple[Prediction, Float[Any, "t reaches"]]  # and how surprising the nearby rows were
 
@@ -25,6 +28,7 @@ Said = tuple[Prediction, Float[Any, "t reaches"]]  # and how surprising the near
 class Link(NamedTuple):
     """Between the targets and the standardised logarithms that a member is fitted to."""
 
+    tame: Tame  # of long-tailed inputs, along which the exponential would explode
     logarithm: Logarithm
     standard: Detrend
     # The errors are not quite log-normal, so the mean needs a factor: these, at these means.
@@ -32,24 +36,35 @@ class Link(NamedTuple):
     factors: Float[Any, " knots"]
 
     @classmethod
-    def of(cls, y: Float[np.ndarray, " n"], shift: float) -> "Link":
+    def of(cls, rows: Rows, shift: float, measures: Sequence[int]) -> "Link":
+        y, tame = rows.y.astype(float), Tame.of(rows.x.astype(float), measures, _REACH)
         logarithm = Logarithm.of(y, shift)
         logs = logarithm.forward(y)
         return cls(
+            tame,
             logarithm,
             Detrend(np.asarray(logs.mean()), np.asarray(logs.std())),
             np.arange(2.0),
             np.ones(2),
         )
 
+    def inputs(self, x: Float[Any, "t D"]) -> Float[Any, "t D"]:
+        return self.tame.forward(x).astype(x.dtype)
+
     def forward(self, rows: Rows) -> Rows:
         lowest = np.exp(self.standard.centre - _DEEPEST * self.standard.spread)
         y = np.maximum(rows.y, max(lowest, 1e-4) - self.logarithm.shift)  # a later row may be lower
         known = rows.known * (self.logarithm.slope(y) / self.standard.spread) ** 2
         logs = self.standard.forward(self.logarithm.forward(y), None)
-        return rows._replace(y=logs.astype(y.dtype), known=known.astype(y.dtype))
+        return rows._replace(
+            x=self.inputs(rows.x), y=logs.astype(y.dtype), known=known.astype(y.dtype)
+        )
 
     def moments(self, inner: Prediction) -> Prediction:
+        # Far from the data, the exponential of a wide variance would swamp every other member.
+        xp = namespace(inner.mean)
+        most = xp.minimum(_WIDEST / self.standard.spread**2, _WIDEST)
+        inner = Prediction(inner.mean, *(xp.minimum(part, most) for part in inner[1:]))
         mean, latent, noise = self.logarithm.moments(self.standard.moments(inner, None))
         factor, shift = (
             namespace(mean).interp(inner.mean, self.means, self.factors),
@@ -86,6 +101,7 @@ class Member(NamedTuple):
     # Variance in the kernel that is noise at a new input: what equal inputs share or, for each of
     # several correlated targets, what a record's measurements share.
     twins: Float[Any, " *k"]
+    widening: Float[Any, ""]  # of its variances
 
     @classmethod
     def of(cls, posterior: Patchwork, link: Link | None) -> "Member":
@@ -99,7 +115,10 @@ class Member(NamedTuple):
             twins = np.exp(2 * named.named(params, width)["twin_std"][0])
         elif isinstance(named, Coregional):
             twins = np.diag(named.noise(params, width))
-        return cls(posterior, np.ones(()), link, np.asarray(twins, float))
+        return cls(posterior, np.ones(()), link, np.asarray(twins, float), np.ones(()))
+
+    def inputs(self, x: Float[Any, "t D"]) -> Float[Any, "t D"]:
+        return self.link.inputs(x) if self.link else x
 
     def own(self, found: Answers, x: Float[Any, "t D"]) -> Prediction:
         """In the units that it was fitted in."""
@@ -108,16 +127,34 @@ class Member(NamedTuple):
         if np.ndim(self.twins):
             shared = xp.asarray(self.twins)[x[:, -2].astype(np.int32)]
             latent, moved = coregional.noise_apart(found.variance, shared, x)
-            return Prediction(found.mean, latent, noise + moved)
+            return Prediction(found.mean, self.widening * latent, self.widening * (noise + moved))
         moved = xp.where(found.variance >= self.twins, self.twins, 0)
-        return Prediction(found.mean, found.variance - moved, noise + moved)
+        latent = found.variance - moved
+        return Prediction(found.mean, self.widening * latent, self.widening * (noise + moved))
 
     def says(self, found: Answers, x: Float[Any, "t D"]) -> Said:
         own = self.own(found, x)
         return own if self.link is None else self.link.moments(own), found.surprise
 
     def at(self, x: Float[np.ndarray, "t D"]) -> Said:
-        return self.says(patch_runs.answers(self.posterior, x.astype(self.posterior.x.dtype)), x)
+        return self.says(
+            patch_runs.answers(self.posterior, self.inputs(x.astype(self.posterior.x.dtype))), x
+        )
+
+    def in_place_of(self, earlier: "Member", rows: Int[np.ndarray, " t"]) -> "Member":
+        """As unsure of these rows as the member whose error bars were checked on them."""
+
+        def doubt(member: Member) -> float:
+            patch_runs.store(member.posterior)
+            _, latent, noise = member.own(
+                patch_runs.left_out(member.posterior, rows), self.posterior.x[rows]
+            )
+            return float(np.mean(np.log(latent + noise)))
+
+        widening = np.exp(max(doubt(earlier) - doubt(self), 0))
+        return self._replace(
+            weight=earlier.weight, link=earlier.link, widening=np.asarray(widening)
+        )
 
     def lowered(self, shift: float) -> "Member":
         if self.link is None:
@@ -142,7 +179,9 @@ class Member(NamedTuple):
         """Each term's mean and variance. On logarithms, the terms share the whole in proportion."""
         kernel: Any = augmented.bare(self.posterior.kernel)
         each = kernel.summands(self.posterior.params, x.shape[1], names)
-        found = dict(zip(each, self.posterior.parts(x, list(each.values())), strict=True))
+        found = dict(
+            zip(each, self.posterior.parts(self.inputs(x), list(each.values())), strict=True)
+        )
         if self.link is None:
             return found
         whole, (centre, spread, _) = sum(mean for mean, _ in found.values()), self.link.standard

@@ -13,7 +13,6 @@ from gpx.kernels.coregional import Coregional
 from gpx.kernels.expression import OFF, unpacked
 from gpx.kernels.seasonal import CYCLES, Seasonal
 from gpx.kernels.tabular import PIECES, REPEATING, Tabular
-from gpx.knobs import K
 from gpx.learning import screening, start
 from gpx.learning.prior import Prior
 from gpx.learning.space import Space
@@ -37,7 +36,7 @@ class Belief(NamedTuple):
 
 _IS_OFF = Belief(OFF, 0.0)
 _ABOUT_SEVERAL_TARGETS = {
-    "sharing": Belief(0.0, K("sharing", 0.5)),
+    "sharing": Belief(0.0, 0.5),
     "record_std": Belief(-1.5, 2.0),
     "noise_sharing": Belief(0.0, 1.0),
     "noise_std": Belief(-3.5, 1.0),
@@ -51,30 +50,30 @@ def _beliefs(kind: Kind, columns: float, has_twins: bool) -> dict[str, Belief]:
         "std": Belief(-0.5, 1.0),
         "noise_std": Belief(-1.5, 2.5),
         "twin_std": Belief(-2.0, 2.0) if has_twins else _IS_OFF,
-        "value_std": Belief(K("value", -2.5), 1.5),
+        "value_std": Belief(-2.5, 1.5),
         "value_column": Belief(0.0, 0.0),
         "effect_std": Belief(-1.15 - log / 2, 1.0, 2.0),
         "effect_std of codes": Belief(-2.3, 1.5, 1.0),
         "rough_std": Belief(-0.35, 1.5) if kind.is_rough else _IS_OFF,
-        "rough_scale": Belief(log + 0.9, K("rspread", 1.4), 2.0),
+        "rough_scale": Belief(log + 0.9, 1.4, 2.0),
         "rough_scale of codes": Belief(log + 1.6, 2.0, 1.0),
-        "warp": Belief(0.0, K("warp", 1.0)),
+        "warp": Belief(0.0, 1.0),
         "knot": Belief(0.0, 0.0),
         "smooth_std": Belief(0.0, 1.5) if kind.is_smooth else _IS_OFF,
-        "smooth_scale": Belief(log / 2 + 0.7, K("sspread", 1.4), 1.2),
+        "smooth_scale": Belief(log / 2 + 0.7, 1.4, 1.2),
         "smooth_scale of codes": Belief(log / 2 + 1.6, 2.0, 1.0),
         "matern32_weight": Belief(-1.0, 5.0),
         "matern12_weight": Belief(-4.0, 6.0),
-        "mixing": Belief(0.0, K("mix", 0.2) * kind.is_only_smooth),
-        "trend_std": Belief(K("trend_std", -0.5), 1.5),
-        "trend_scale": Belief(K("trend_scale", 1.5), K("trend_sd", 0.7)),
+        "mixing": Belief(0.0, 0.2 * kind.is_only_smooth),
+        "trend_std": Belief(-0.5, 1.5),
+        "trend_scale": Belief(1.5, 0.7),
         **dict.fromkeys((f"{cycle}_std" for cycle in CYCLES), Belief(-1.0, 2.0)),
         "cycle_width": Belief(0.0, 1.0),
         "cycle_life": Belief(2.0, 1.5),
         "cycle_scale": Belief(0.0, 0.0),
         "cycle_scale of codes": Belief(1.5, 2.0),
         "period": Belief(0.0, 0.0),
-    } | {k: Belief(*v) for k, v in K("beliefs", {}).items()}
+    }
 
 
 def _warp(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:

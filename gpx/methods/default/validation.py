@@ -1,7 +1,8 @@
 """From members to an ensemble, by how they predict rows that are left out."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ from jaxtyping import Int
 from gpx.inference import patch_runs
 from gpx.inference.patch import Answers
 from gpx.inference.rows import Rows
+from gpx.inference.selection import sites
 from gpx.kernels.seasonal import Seasonal
-from gpx.knobs import K
 from gpx.methods.calibration import FEWEST_ROWS
 from gpx.methods.default import error_bars, kinds, weighing
 from gpx.methods.default.candidates import Candidate
@@ -20,11 +21,11 @@ from gpx.methods.default.effort import Effort
 from gpx.methods.default.ensemble import Checked, Ensemble
 from gpx.methods.default.member import Member, Said
 
-_FEWEST_AUDITED, _MOST_AUDITED, _MOST_VALIDATED = 25, 1000, K("val", 3000)
+_FEWEST_AUDITED, _MOST_AUDITED, _MOST_VALIDATED = 25, 1000, 3000
 _FEWEST_VALIDATED = 4
 _UNCAPPED = 0.98  # the few largest errors would otherwise set the weights alone
-_CLASH = 0.01  # of what equal inputs share: even if they always agreed, the next may not
-_LATEST_SHARE, _MOST_LATEST = 0.15, 500
+_CLASH = 0.01  # of the typical variance: even if equal inputs always agreed, the next may not
+_SPELLS, _SPELL_SHARE, _MOST_LATEST = 4, 0.12, 500
 
 
 class Split(NamedTuple):
@@ -53,15 +54,16 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 def _forecasts(
     candidates: Sequence[Candidate], effort: Effort, rows: Rows
-) -> tuple[Rows, list[Said]] | None:
-    """The latest rows of a dated table, and what each candidate says of them from the earlier."""
-    is_late = rows.x[:, 0] > np.quantile(rows.x[:, 0], 1 - _LATEST_SHARE)
-    if not isinstance(kinds.table_of(candidates[0].learner.kernel), Seasonal) or is_late.sum() < 3:
-        return None
-    latest = rows.take(np.flatnonzero(is_late)[:_MOST_LATEST])
-    return latest, [
-        each.member(effort, np.flatnonzero(~is_late)).at(latest.x) for each in candidates
-    ]
+) -> Iterator[tuple[Rows, list[Said]]]:
+    """The latest spells of a dated table, and what each candidate says of each from earlier rows."""
+    if not isinstance(kinds.table_of(candidates[0].learner.kernel), Seasonal):
+        return
+    spells = _SPELLS if rows.size <= effort.most_exact else 1
+    ends = np.quantile(times := rows.x[:, 0], 1 - _SPELL_SHARE * np.arange(spells + 1))
+    for end, start in itertools.pairwise(ends):
+        if len(late := np.flatnonzero((start < times) & (times <= end))) >= 3:
+            spell, earlier = rows.take(late[:_MOST_LATEST]), np.flatnonzero(times <= start)
+            yield spell, [each.member(effort, earlier).at(spell.x) for each in candidates]
 
 
 def _relative_errors(said: Sequence[Said], rows: Rows) -> np.ndarray:
@@ -109,15 +111,18 @@ def ensemble_of(
             members[group] = [m._replace(link=link.corrected(own, held.y)) for m in members[group]]
         said.append(_joined([m.says(*f) for m, f in zip(members[group], found, strict=True)]))
 
-    errors = [_relative_errors(said, held)]
-    if late := _forecasts(candidates[::count], effort, rows.take(slice(split.seen))):
-        errors.append(_relative_errors(late[1], late[0]))
-    weights = weighing.weights(np.concatenate(errors))
+    spells = list(_forecasts(candidates[::count], effort, rows.take(slice(split.seen))))
+    errors = [_relative_errors(found, spell) / np.sqrt(len(spells)) for spell, found in spells]
+    weights = weighing.weights(
+        np.concatenate([_relative_errors(said, held), *errors]), bool(spells)
+    )
     evidence = ensemble.evidence(weights, said, held.x)
-    twins = sum(w * m.twins for w, m in zip(weights, members[::count], strict=True))
-    bars = error_bars.fit(evidence, held.y, held.known, 0.0 if np.ndim(twins) else _CLASH * twins)
-    if late:
-        bars = bars.widened_far_away(ensemble.evidence(weights, late[1], late[0].x), late[0])
+    has_twins = len(sites.labels(rows.x)[0]) < rows.size
+    typical = np.median(evidence.prediction.variance + evidence.prediction.noise_variance)
+    bars = error_bars.fit(evidence, held.y, held.known, _CLASH * typical * has_twins)
+    if spells:
+        latest, forecast = _joined(spells)
+        bars = bars.widened_far_away(ensemble.evidence(weights, forecast, latest.x), latest)
     shares = np.repeat(weights / count, count)
     members = [m._replace(weight=np.asarray(w)) for m, w in zip(members, shares, strict=True)]
     ensemble = dataclasses.replace(ensemble, members=tuple(members), error_bars=bars)

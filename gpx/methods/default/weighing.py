@@ -5,12 +5,11 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from gpx.knobs import K
-
 _RESAMPLES = 64
-_DOUBT = K("doubt", 1.0)  # rows' worth of belief that the kinds' errors are unrelated
-_FEW_ROWS = K("fewrows", 100)
-_LEAST = K("least", 0.05)  # a kind with less weight is not worth its time
+_DOUBT = 1.0  # rows' worth of belief that the kinds' errors are unrelated
+_FEW_ROWS = 100
+_OF_FORECASTS = 0.75
+_LEAST = 0.05  # a kind with less weight is not worth its time
 
 
 def _best_on_simplex(products: Float[np.ndarray, "r k k"]) -> Float[np.ndarray, "r k"]:
@@ -27,7 +26,9 @@ def _best_on_simplex(products: Float[np.ndarray, "r k k"]) -> Float[np.ndarray, 
     return best
 
 
-def weights(errors: Float[np.ndarray, "t k"]) -> Float[np.ndarray, " k"]:
+def weights(
+    errors: Float[np.ndarray, "t k"], are_forecasts: bool = False
+) -> Float[np.ndarray, " k"]:
     rows, kinds = errors.shape
     if not errors.any():
         return np.full(kinds, 1 / kinds)
@@ -36,8 +37,11 @@ def weights(errors: Float[np.ndarray, "t k"]) -> Float[np.ndarray, " k"]:
     products = (shares @ pairs).reshape(-1, kinds, kinds)
     products = products * (1 + _DOUBT / rows * np.eye(kinds)) + 1e-12 * np.eye(kinds)
     found = _best_on_simplex(products).mean(0)
-    # With few rows, lean toward weights that ask only how good each kind is alone.
-    alone = (np.min(squares := np.mean(errors**2, 0) + 1e-30) / squares) ** 4
-    found += (alone / alone.sum() - found) * _FEW_ROWS / (_FEW_ROWS + rows)
+    # Few rows, or one stretch of time, cannot say more than how good each kind is alone.
+    alone = (np.min(squares := np.mean(errors**2, 0) + 1e-30) / squares) ** (
+        2 if are_forecasts else 4
+    )
+    doubt = _OF_FORECASTS if are_forecasts else _FEW_ROWS / (_FEW_ROWS + rows)
+    found += doubt * (alone / alone.sum() - found)
     found[found < _LEAST] = 0
     return found / found.sum()
