@@ -73,7 +73,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def _checked(self, X: Any, reset: bool) -> Any:
-        """scikit-learn's checks would drop a table's labels and masks, and refuse text and dates."""
+        """scikit-learn's checks would drop labels and masks, and refuse text and dates."""
         is_table = len(getattr(X, "shape", ())) == 2 and frames.of_library(X) is not None
         if is_table or np.ma.isMaskedArray(X) or _has_text_or_dates(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)

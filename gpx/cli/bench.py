@@ -2,8 +2,8 @@
 
 "evaluate" is one likelihood and gradient. The share of peak counts the operations that the
 mathematics needs, against this device's measured matrix product. Writes bench.json and bench.png.
-For default and auto it times a whole fit, and gives the share of it during which no compiled program
-ran, and the number of round trips: calls of such a program.
+For default and auto it times a whole fit, and gives the share of it during which no compiled
+program ran, and the number of round trips: calls of such a program.
 
 Example:
   gpx bench --methods=sod,fitc,local --m=128,512 --n=8192,32768 --dtype=float32 --out=results/bench

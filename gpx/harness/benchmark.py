@@ -142,7 +142,7 @@ def _covered(spans: list[tuple[float, float]]) -> float:
 
 
 def whole_fit(method: Method, x: Any, y: Any, x_test: Any, dtype: str) -> Record:
-    """For a method that chooses its own sizes: a second fit and prediction, with nothing to compile."""
+    """For a method that chooses its own sizes: a second fit, which compiles nothing."""
     compiled_before = staging.compile_seconds()
     predict(fit(x, y, method, dtype=dtype), x_test)
     with staging.tallying() as spans:

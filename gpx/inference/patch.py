@@ -11,7 +11,7 @@ from gpx.inference.rows import Rows
 from gpx.kernels import calls
 from gpx.kernels.distances import squared_distances
 from gpx.linalg import products
-from gpx.runtime import blocks, staging
+from gpx.runtime import blocks, compiler, staging
 from gpx.types import Kernel, Params, Prediction, Scalar
 
 SHARPNESS = 3
@@ -45,6 +45,7 @@ def factorise(kernel: staging.Static, amount: Scalar, params: Params, patches: R
     return blocks.batched(one)(patches)
 
 
+@compiler.in_haste()
 def restricted(
     factors: Factors, y: Float[Array, "batch m"], kept: Bool[Array, "batch m"]
 ) -> Factors:
@@ -88,6 +89,7 @@ def answer(
     return blocks.batched(one)(factors, points)
 
 
+@compiler.in_haste()
 def answer_without(
     options: staging.Static,
     params: Params,

@@ -1,6 +1,6 @@
 """The default's kernel for a table whose first number is a date. It adds a trend and cycles.
 
-The trend is Matern 3/2. A cycle is `periodic`, times a slow decay so that its shape can drift over the years.
+The trend is Matern 3/2. A cycle is `periodic`, times a slow decay so that its shape can drift.
 """
 
 import dataclasses

@@ -85,7 +85,7 @@ def _expressions_rows(kernel: Expression, params: Params, names: list[str]) -> l
 
 
 def rows_of(model: Fields) -> list[Row]:
-    """Labels and values. The default's own kernel, and that of correlated targets, have too many."""
+    """Labels and values. The default and correlated targets have too many to list."""
     if (
         isinstance(model._posterior, Foreign)
         or table_of(model.settings.kernel)

@@ -212,9 +212,10 @@ def _draw(area: SubFigure, model: Model, names: list[str], rows: Training, left_
 def plot(model: Model, x: Any, y: Any, y_std: Any = None) -> Figure:
     """A matplotlib Figure of the model over these rows, which may be training or test rows.
 
-    With one input it shows the data, mean and band, and for a date a forecast; with two, maps of the mean and std; with more,
-    the effect of each leading input. Below are predicted against actual values and a calibration
-    curve. They use only rows that the model has not seen or, failing those, cross-validation.
+    With one input it shows the data, mean and band, and for a date a forecast; with two, maps of
+    the mean and std; with more, the effect of each leading input. Below are predicted against
+    actual values and a calibration curve. They use only rows that the model has not seen or,
+    failing those, cross-validation.
     """
     model = checked(model)
     x, parts = encoding.apply(model._columns, x, "x"), model._targets or (model,)

@@ -73,8 +73,9 @@ def _in_float64(layout: _Layout, leaves: list[Array], x: Float[Array, "t D"]) ->
 def _narrowed(layout: _Layout, with_slopes: bool) -> Callable[..., list[Prediction]]:
     """Computes in float64 and answers in float32: the prediction, and perhaps its slopes in x.
 
-    Its x has the rounded inputs, and beside them what the rounding lost. JAX must not transform these operations once it has left float64. So `vmap` becomes more points,
-    and derivatives are found here.
+    Its x has the rounded inputs, and beside them what the rounding lost. JAX must not transform
+    these operations once it has left float64. So `vmap` becomes more points, and derivatives are
+    found here.
     """
 
     @jax.custom_batching.custom_vmap
@@ -185,9 +186,9 @@ def predictor(model: Model) -> Callable[[Float[ArrayLike, "*t D"]], Prediction]:
     It takes numbers of shape (t, D), or (D,) for one point: dates as days since 1970, and text as
     a 0/1 column for each level in alphabetical order (for two levels, only the second; beyond 40,
     one column with the level's place). Columns that were left out are not passed. `jit` and `grad`
-    round their arguments to float32 unless JAX has float64 enabled. Inside it computes in the model's precision; it
-    answers in float64 if JAX has that enabled. It is a pytree, so a jitted function that takes it
-    as an argument need not compile again after `update`.
+    round their arguments to float32 unless JAX has float64 enabled. Inside it computes in the
+    model's precision; it answers in float64 if JAX has that enabled. It is a pytree, so a jitted
+    function that takes it as an argument need not compile again after `update`.
 
     >>> import jax, numpy as np, gpx
     >>> f = gpx.predictor(gpx.fit(x := np.linspace(0, 6, 30), np.sin(x), "full"))

@@ -52,7 +52,8 @@ def suspected_codes(
             yield (
                 f"{_CODE} {value:.10g} stands far from the other values of {name}, in {count:,} "
                 f"row{'s' * (count > 1)}, and was learned as data. If it is a code, make it a "
-                f"gap (NaN, or in a command --missing={value:.10g}; for a target add --drop_missing)."
+                f"gap: NaN, or in a command --missing={value:.10g} (and for a target "
+                "--drop_missing)."
             )
 
 

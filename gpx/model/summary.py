@@ -54,7 +54,8 @@ def _held_out(model: Fields) -> Iterator[str]:
     if scores := model.scores:
         yield (
             f"held-out error: RMSE {_number(scores['rmse'])}, R squared {scores['r2']:.4g}; "
-            f"{scores['coverage_95']:.1%} of {scores['rows']:,} held-out rows lay within their 95% intervals"
+            f"{scores['coverage_95']:.1%} of {scores['rows']:,} held-out rows lay within "
+            "their 95% intervals"
         )
     elif isinstance(model._posterior, Ensemble):
         cause = "there were too few rows to hold any out"
@@ -170,7 +171,8 @@ def _correlations(model: Fields) -> list[str]:
     )
     pairs = zip(*np.triu_indices(len(names), 1), strict=True)
     return [
-        f"correlation of {names[i]} and {names[j]}: {signal[i, j]:.2f}, and of their noises {noise[i, j]:.2f}"
+        f"correlation of {names[i]} and {names[j]}: {signal[i, j]:.2f}, "
+        f"and of their noises {noise[i, j]:.2f}"
         for i, j in pairs
     ]
 

@@ -106,7 +106,10 @@ def _spellings(values: np.ndarray, where: str) -> list[str | None]:
 def _of_text(texts: list[str | None], label: str, where: str) -> Column:
     counts = collections.Counter(text for text in texts if text is not None)
     name = shlex.quote(label)
-    cure = f"declare it categorical (in a command, --categorical={name}), or leave it out (--ignore={name})."
+    cure = (
+        f"declare it categorical (in a command, --categorical={name}), or leave it out "
+        f"(--ignore={name})."
+    )
     for word in levels.dirt({k: n for k, n in counts.items() if not numbers.is_missing(k)})[:1]:
         raise ValueError(
             f"{where} holds {word[:60]!r} at row {texts.index(word)}, among numbers. Correct that "

@@ -110,7 +110,7 @@ class Gaps:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Scatter:
-    """Codes mean nothing to most kernels, so each level gets a place about as far from any other."""
+    """Codes mean nothing to most kernels, so each level gets a place, apart from the others."""
 
     codes: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
 

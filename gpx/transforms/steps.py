@@ -37,7 +37,7 @@ class Tame(NamedTuple):
 
     @classmethod
     def of(cls, x: Float[np.ndarray, "n D"], columns: Sequence[int], reach: float) -> "Tame":
-        """For these columns: `reach` widths beyond the bulk if values lie there, else far beyond."""
+        """With limits `reach` widths beyond the bulk if values lie there, and else far beyond."""
         sample = x[:: len(x) // 4096 + 1]
         low, high = np.quantile(sample, [0.02, 0.98], 0, method="nearest")
         is_long = np.maximum(low - x.min(0), x.max(0) - high) > reach * (high - low)

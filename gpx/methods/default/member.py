@@ -73,7 +73,7 @@ class Link(NamedTuple):
         return Prediction(factor * (mean + shift) - shift, latent, noise)
 
     def corrected(self, inner: Prediction, y: Float[np.ndarray, " t"]) -> "Link":
-        """From held-out rows, by a line through their ratios that is shrunk as far as it is in doubt."""
+        """By a line through the ratios on held-out rows, shrunk as far as it is in doubt."""
         sizes, ends = (
             self.moments(inner).mean + self.logarithm.shift,
             np.quantile(inner.mean, [0, 1]),

@@ -55,7 +55,7 @@ def _joined(parts: Sequence[Any]) -> Any:
 def _forecasts(
     candidates: Sequence[Candidate], effort: Effort, rows: Rows
 ) -> Iterator[tuple[Rows, list[Said]]]:
-    """The latest spells of a dated table, and what each candidate says of each from earlier rows."""
+    """The latest spells of a dated table, and each candidate's forecast of each."""
     if not isinstance(kinds.table_of(candidates[0].learner.kernel), Seasonal):
         return
     spells = _SPELLS if rows.size <= effort.most_exact else 1

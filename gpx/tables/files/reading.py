@@ -255,7 +255,7 @@ def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
 def whole_columns(
     table: Table, columns: Sequence[int], inputs: int, targets: int, drop_missing: bool
 ) -> list[np.ndarray]:
-    """The whole of each column. The inputs come first and may be dates or text; then the targets."""
+    """The whole of each column. The inputs come first, and may be dates or text."""
     every = [
         rows._replace(chunk=rows.chunk._replace(columns=()))
         for rows in _rows(table, columns, inputs, targets, dict.fromkeys(table.declared, True))
