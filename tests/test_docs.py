@@ -3,12 +3,14 @@
 import doctest
 import importlib
 import inspect
+import json
 import re
 import shlex
 import shutil
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from absl import flags
 
@@ -86,6 +88,25 @@ def test_the_reference_is_current_and_has_every_public_name():
     for module in modules:
         for name in module.__all__:
             assert re.search(rf"^#+ `?{module.__name__}\.{name}\b", text, re.MULTILINE), name
+
+
+def test_the_headline_is_the_stored_run():
+    lines = (ROOT / "docs/results/tables/results.jsonl").read_text().splitlines()
+    records = sorted(map(json.loads, lines), key=lambda record: record["table"])
+
+    def each(run, field):
+        return np.array([record[field] for record in records if run in record["run"]])
+
+    rmse, crps = (each("warm", field) / each("catboost", field) for field in ("rmse", "crps"))
+    warm, empty = (
+        each(run, "seconds").sum() / each("catboost", "seconds").sum() for run in ("warm", "empty")
+    )
+    for figures in (
+        f"lower on {np.sum(rmse < 1)} tables; median {np.median(rmse):.3f}, worst {rmse.max():.3f}",
+        f"lower on {np.sum(crps < 1)} tables; median {np.median(crps):.3f}",
+        f"{warm:.2f} with a warm cache, {empty:.2f} with an empty one",
+    ):
+        assert figures in PAGES[0].read_text()
 
 
 def test_links_to_headings_lead_somewhere():

@@ -1,4 +1,5 @@
 import importlib
+import json
 import subprocess
 import sys
 
@@ -63,3 +64,13 @@ def test_claims_are_computed_from_the_committed_results():
 )
 def test_a_verdict_needs_every_run_on_one_side(ratios, outcome):
     assert evidence.verdict([evidence.Test("toy", ratios, low=1)]) == outcome
+
+
+def test_the_tables_script_scores_a_folder_and_resumes(tmp_path):
+    rows = [f"{i / 10},{'ab'[i % 2]},{i / 10 + i % 2}" for i in range(60)]
+    (tmp_path / "line.csv").write_text("\n".join(["x,kind,y", *rows]))
+    flags = [f"--folder={tmp_path}", "--rivals=", "--caches=empty", f"--out={tmp_path}/out.jsonl"]
+    for _ in range(2):
+        subprocess.run([sys.executable, ROOT / "experiments/tables.py", *flags], check=True)
+    (line,) = (tmp_path / "out.jsonl").read_text().splitlines()
+    assert json.loads(line)["rmse"] < 0.01

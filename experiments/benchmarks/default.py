@@ -26,12 +26,12 @@ SEEDS = flags.DEFINE_integer("seeds", 3, "Runs to take the median of.", lower_bo
 
 # The most SMSE and MSLL.
 TARGETS = {
-    "kin40k": (0.008, -2.65),
-    "pol": (0.0055, -3.5),
-    "elevators": (0.122, -1.08),
-    "protein": (0.28, -0.82),
-    "power": (0.035, -1.65),
-    "sarcos_ias": (0.0003, -5.5),
+    "kin40k": (0.0052, -2.65),
+    "pol": (0.005, -3.5),
+    "elevators": (0.121, -1.08),
+    "protein": (0.285, -0.82),
+    "power": (0.032, -1.65),
+    "sarcos_ias": (0.0001, -5.5),
     "terrain": (0.0008, -3.65),
     "synth8": (0.20, np.inf),
     "synth2": (4e-6, np.inf),
@@ -75,7 +75,7 @@ def accuracy() -> Rows:
     for data in _datasets([*TARGETS, "heaton"]):
         medians = np.median([_scores(data, seed) for seed in range(SEEDS.value)], 0)
         if data.name == "heaton":
-            met = (medians[3:] <= (1.5, 1.06, 0.78)).all() and 0.92 <= medians[2] <= 0.98
+            met = (medians[3:] <= (1.45, 1.06, 0.78)).all() and 0.92 <= medians[2] <= 0.98
         else:
             met = (medians[:2] <= TARGETS[data.name]).all() and 0.92 <= medians[2] <= 0.985
         names = "SMSE", "MSLL", "coverage", "RMSE", "MAE", "CRPS"

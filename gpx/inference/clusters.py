@@ -74,7 +74,7 @@ class LocalPosterior(matrices.Supported):
         is_own = owner < len(old.x)  # the others belong to another batch of clusters
         every = old.take(old.real).joined(new.take(is_own))
         owner = np.r_[np.nonzero(old.real)[0], owner[is_own]]
-        size = max(old.y.shape[1], 16 * tuning.ceil_div(np.bincount(owner).max(), 16))
+        size = max(old.y.shape[1], 16 * tuning.ceil_div(int(np.bincount(owner).max()), 16))
         members, real = grouped(owner, len(old.x), size)
         rows, kernel = every.take(members)._replace(real=real), staging.Static(self.kernel)
         return staging.run(staging.unwrapping(train), kernel, self.params, rows, self.clusters.tree)

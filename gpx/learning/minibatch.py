@@ -145,7 +145,7 @@ class _Run:
         gradient[-1] += self.within * (excess - 1)
         losses = log_std + (weight * error**2 - _WORST_SQUARED_ERROR * np.log(weight)) / 2
         self.squared_errors.append(np.sum((error * np.exp(log_std)) ** 2))
-        self.unusable += np.sum(~usable)
+        self.unusable += int(np.sum(~usable))
         loss = (losses.sum() + _WORST_SQUARED_ERROR * np.sum(~usable)) / BATCH
 
         self.recent = [*self.recent[-11:], np.r_[by_variance / math.sqrt(2), by_mean]]

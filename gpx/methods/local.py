@@ -78,7 +78,7 @@ def _batches_by_size(
     for members in (np.flatnonzero(octave == each) for each in np.unique(octave)):
         labels = np.full(len(used), len(members))  # past the end: another batch answers
         labels[members] = np.arange(len(members))
-        rows, real = clusters.grouped(labels[owner], len(members), sizes[members].max())
+        rows, real = clusters.grouped(labels[owner], len(members), int(sizes[members].max()))
         parts = x[rows], y[rows], real, picking.Centres._make((centres[used], labels))
         batches.append(Clusters._make(jax.device_put(parts)))
     return tuple(batches)

@@ -33,7 +33,7 @@ def in_order(order: Any, x: Any, y: Any, settings: Settings) -> tuple[Rows, np.r
 
 def _is_crowded(rows: Rows, m: int) -> bool:
     """Whether replicates of one input would fill a good part of a neighbourhood."""
-    return np.bincount(sites.labels(rows.x)[1]).max() > max(m // 4, 4)
+    return int(np.bincount(sites.labels(rows.x)[1]).max()) > max(m // 4, 4)
 
 
 @staging.on_host

@@ -196,8 +196,8 @@ class Scaling(NamedTuple):
     def log_unit(self, slot: Slot) -> float:
         """The log of one standardised unit of this hyperparameter, in the user's units."""
         if slot.unit == "x":
-            return np.log(np.broadcast_to(self.standard.spread, self.width)[slot.column])
-        return np.log(self.detrend.spread) if slot.unit == "y" else 0.0
+            return float(np.log(np.broadcast_to(self.standard.spread, self.width)[slot.column]))
+        return float(np.log(self.detrend.spread)) if slot.unit == "y" else 0.0
 
     def _shifted(self, params: Params, kernel: Kernel, sign: int) -> Params:
         lengthscale, signal, noise = (np.asarray(field, np.float64) for field in params)

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import shlex
 
@@ -8,6 +9,8 @@ import pytest
 
 import gpx
 from gpx.cli.main import COMMANDS, main
+from gpx.harness import benchmark
+from gpx.runtime import cache
 from tests import dense
 
 _, X, Y, _ = dense.problem(60, 2)
@@ -124,3 +127,12 @@ def test_help_shows_a_commands_own_flags_and_an_example(name, gpx_command):
     text = gpx_command(f"{name} --help").out
     assert f"Example:\n  gpx {name} " in text
     assert ("--runs\n" in text, "--model\n" in text) == (name == "sweep", name == "predict")
+
+
+def test_bench_times_a_whole_default_fit(gpx_command, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "turned_off", contextlib.nullcontext)  # to reuse compiled programs
+    monkeypatch.setattr(benchmark, "peak_flops", lambda dtype: 1.0)
+    output = gpx_command(f"bench --methods=default --n=60 --dimensions=2 --out={tmp_path}")
+    (record,) = json.loads((tmp_path / "bench.json").read_text())["whole_fits"]
+    assert "round trips" in output.out and record["round_trips"] > 12
+    assert 0 < record["share_outside_programs"] < 1

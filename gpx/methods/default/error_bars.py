@@ -19,6 +19,9 @@ _TAILS = 12  # degrees of freedom of the errors while slopes are fitted, so that
 WORST_ERROR = 6  # in stds, for the overall size
 _SLOPE_STD, _OFFSET_STD = 0.06, 0.7
 _CAUTION = 3.0  # times the variance of the log factor, which is added to it
+_MOST_CAUTION = 0.5
+# A learned kernel is too sure beyond its data. With few rows, members disagree enough.
+_FAR, _FEW_ROWS = 3.0, 60
 _ROUNDS = 30
 
 
@@ -112,7 +115,9 @@ def _offset(errors: np.ndarray, base: np.ndarray, known: np.ndarray) -> float:
         precision = np.sum(share**2) / 2 + _OFFSET_STD**-2
         step = (np.sum(share * (ratio - 1)) / 2 - offset / _OFFSET_STD**2) / precision
         offset += np.clip(step, -1, 1) / 2
-    return offset + _CAUTION * max(np.var(ratio) / 2, 1) / precision
+    return (
+        offset + min(_CAUTION * max(np.var(ratio) / 2, 1) / precision, _MOST_CAUTION) * share.mean()
+    )
 
 
 def fit(
@@ -136,7 +141,7 @@ def fit(
         low,
         high,
         means,
-        max(np.exp(offset), 1),
+        max(np.exp(offset), 1) * _FAR ** (len(y) / (len(y) + _FEW_ROWS)),
         floor,
     )
     return ErrorBars._make(map(np.asarray, fields))

@@ -24,6 +24,7 @@ _MIXING_STRIDE = 0.2
 _CLEARANCE = 1.2  # of the log noise std above that of the jitter, for single precision to serve
 _MOST_SEARCHED = 2**16  # rows in which a round looks for close ones
 _CLIMBING = 0.2  # nats a row in one round, above which the rate does not yet fall
+_ROUNDINGS = 6  # in a prediction, for each one in the kernel matrix
 _WORTH_A_CYCLE = 3.0  # nats in a batch
 
 
@@ -60,6 +61,13 @@ class Learner:
             2 * (self._log_floor(np.float32) + _CLEARANCE)
         ):
             self.dtype = self.space.dtype
+
+    @property
+    def rounding(self) -> float:
+        """The variance that rounding adds to a prediction, and which no left-out error shows."""
+        return _ROUNDINGS * math.exp(
+            2 * self._log_floor(self.space.dtype, min(self.sites.size, MOST_EXACT))
+        )
 
     @property
     def params(self) -> Params:

@@ -142,7 +142,7 @@ class Member(NamedTuple):
         )
 
     def in_place_of(self, earlier: "Member", rows: Int[np.ndarray, " t"]) -> "Member":
-        """As unsure of these rows as the member whose error bars were checked on them."""
+        """Its error bars were checked on the earlier one, so half of any new certainty is undone."""
 
         def doubt(member: Member) -> float:
             patch_runs.store(member.posterior)
@@ -151,7 +151,7 @@ class Member(NamedTuple):
             )
             return float(np.mean(np.log(latent + noise)))
 
-        widening = np.exp(max(doubt(earlier) - doubt(self), 0))
+        widening = np.exp(max(doubt(earlier) - doubt(self), 0) / 2)
         return self._replace(
             weight=earlier.weight, link=earlier.link, widening=np.asarray(widening)
         )

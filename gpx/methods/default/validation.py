@@ -119,7 +119,8 @@ def ensemble_of(
     evidence = ensemble.evidence(weights, said, held.x)
     has_twins = len(sites.labels(rows.x)[0]) < rows.size
     typical = np.median(evidence.prediction.variance + evidence.prediction.noise_variance)
-    bars = error_bars.fit(evidence, held.y, held.known, _CLASH * typical * has_twins)
+    rounding = weights @ [each.learner.rounding for each in candidates[::count]]
+    bars = error_bars.fit(evidence, held.y, held.known, rounding + _CLASH * typical * has_twins)
     if spells:
         latest, forecast = _joined(spells)
         bars = bars.widened_far_away(ensemble.evidence(weights, forecast, latest.x), latest)
