@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpx
+from gpx.methods.local import select_rpc
 from gpx.runtime import tuning
 from tests import dense
 from tests.dense import assert_close, problem
@@ -87,7 +88,7 @@ def test_shape_errors_say_what_was_expected(arguments, message, x64):
 def test_phases_lower_for_accelerators_without_host_callbacks(name, platform, monkeypatch):
     monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
     method, settings = getattr(gpx.methods, name), gpx.methods.Settings(m=301, max_iterations=99)
-    select = gpx.methods.clustered.select_rpc if name == "local" else method.select
+    select = select_rpc if name == "local" else method.select
 
     def everything(params, x, y):
         chosen = select(jax.random.key(0), params, x, y, settings)

@@ -17,7 +17,7 @@ from gpx.runtime import tuning
 MOST_EXACT = 2048
 _STEPS, _STEPS_ON_FEW_ROWS, _USUAL_ITERATIONS = 120, 80, 100
 _FEW_ROWS, _VERY_FEW_ROWS = 1200, 64  # hyperparameters then flatter the rows that they have seen
-_MANY_ROWS = 12_000  # beyond this, time is better spent on learning than on large patches
+_MANY_ROWS, _VERY_MANY_ROWS = 12_000, 40_000
 _SIZES = (64, 128, 256, 384, 512, 768, 1024, 1536)
 _SECONDS_A_KIND = 0.7  # of a budget
 _LEARNING_SHARE = 0.5
@@ -44,6 +44,11 @@ class Effort(NamedTuple):
         """A mixing of the inputs is slow to learn, and only many rows can settle it."""
         return self.steps * (1 + (kind.is_only_smooth and not kind.on_logs and rows > _MANY_ROWS))
 
+    def shared_by(self, kinds: int, rows: int) -> "Effort":
+        """Large patches cost too much on many rows, and sooner with more than three kinds."""
+        is_many = rows > (_MANY_ROWS if kinds > 3 else _VERY_MANY_ROWS)
+        return self._replace(patch=min(self.patch, 512)) if is_many else self
+
     def smaller(self, rows: int) -> Iterator["Effort"]:
         sizes = (size for size in _SIZES[::-1] if size < self.patch_for(rows))
         return (self._replace(patch=size, most_exact=size) for size in sizes)
@@ -63,7 +68,7 @@ class Effort(NamedTuple):
 def usual(rows: Rows, settings: Settings) -> Effort:
     """In few dimensions, near rows screen off far ones, so small patches lose nothing."""
     is_flat = np.count_nonzero(np.ptp(rows.x[:4096], 0)) <= 3
-    patch, overlap = (256, 3) if is_flat else (768 if rows.size <= _MANY_ROWS else 512, 2)
+    patch, overlap = (256, 4) if is_flat else (768, 2)
     folds = 1 if rows.size > _FEW_ROWS else 3 if rows.size > _VERY_FEW_ROWS else 4
     planned = _STEPS if rows.size > 2 * _VERY_FEW_ROWS else _STEPS_ON_FEW_ROWS
     planned *= 2 if isinstance(augmented.bare(settings.kernel), Coregional) else 1

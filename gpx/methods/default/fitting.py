@@ -119,6 +119,7 @@ def fit(
     rows, effort = sites.rows, efforts.usual(sites.rows, settings)
     split = Split.of(np.where(origin < 0, -1, order[origin]), effort.folds, settings.fixed)
     every_kind = kinds.kinds_for(settings, rows.take(slice(split.seen)))[: effort.kinds]
+    effort = effort.shared_by(len(every_kind), rows.size)
 
     def prepare(job: tuple) -> list[Candidate]:
         folds = max(len(split.folds), 1)
