@@ -46,7 +46,11 @@ def heading(model: Fields) -> str:
     facts += ["linear trend"] * (settings.trend == "linear")
     facts += ["on logarithms"] * bool(model._scaling.logarithm)
     facts += ["robust"] * settings.robust + ["correlated"] * model._is_correlated
-    facts += [f"{model.n_train:,} rows", f"{len(model._columns)} columns", model.dtype]
+    facts += [
+        f"{model.n_train:,} rows",
+        f"{len(model._columns)} column{'s' * (len(model._columns) > 1)}",
+        model.dtype,
+    ]
     return f"gpx model{target}: {', '.join(facts)}"
 
 

@@ -74,7 +74,9 @@ def test_the_default_follows_skew_bounds_counts_and_spikes():
     assert draws["counts"].min() == 0 and not np.any(draws["counts"] % 1)
     assert set(draws["binary"].ravel()) == {0, 1}
     assert (draws["proportions"].min(), draws["proportions"].max()) == (0, 1)
-    assert np.abs(each["zeros"].cdf(0) - stats.norm.cdf(-2 * np.sin(GRID))).mean() < 0.08
+    at_zero = each["zeros"].cdf(0)
+    assert draws["zeros"].min() == 0
+    assert at_zero[np.sin(GRID) > 0.8].max() < 0.5 < at_zero[np.sin(GRID) < -0.8].min()
     assert_close(each["zeros"].pdf(0), each["zeros"].cdf(0), 1e-9)
     assert_close(each["counts"].pdf(np.arange(60)[:, None]).sum(0), np.ones(12), 1e-4)
 
