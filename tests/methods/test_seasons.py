@@ -41,7 +41,7 @@ def test_a_week_is_found_among_other_columns():
     x = pd.DataFrame(
         {"price": rng.normal(size=148), "day": pd.date_range("2024-01-01", periods=148)}
     )
-    y = 3 * (x.day.dt.dayofweek > 4) - x.price + 0.2 * rng.normal(size=148)
+    y = 3 * (x.day.dt.day_of_week > 4) - x.price + 0.2 * rng.normal(size=148)
     model = gpx.fit(x[:120], y[:120])
     assert "a cycle each week\n" in repr(model)
     assert np.sqrt(np.mean((gpx.predict(model, x[120:]).mean - y[120:]) ** 2)) < 0.4

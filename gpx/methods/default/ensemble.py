@@ -60,14 +60,18 @@ class Ensemble:
         (mean, latent, noise), surprise = jax.tree.map(average, *said)
         disagreement = average(*((own.mean - mean) ** 2 for own, _ in said))
         traits, twins = [x[:, : self.numbers]], self.members[0].twins
-        if np.ndim(twins):
+        if twins is not None and np.ndim(twins):
             traits.append((x[:, -2:-1] == np.arange(len(twins))).astype(x.dtype))
         prediction = Prediction(mean, latent + disagreement, noise)
         return Evidence(prediction, surprise, namespace(x).concatenate(traits, 1))
 
     def finish(self, said: Sequence[Said], x: Float[Any, "t D"]) -> Prediction:
         evidence = self.evidence([member.weight for member in self.members], said, x)
-        return evidence.prediction if self.error_bars is None else self.error_bars.apply(evidence)
+        if self.error_bars is not None:
+            return self.error_bars.apply(evidence)
+        mean, latent, noise = evidence.prediction
+        is_uniform = all(member.twins is None and member.link is None for member in self.members)
+        return Prediction(mean, latent, noise[0] if is_uniform else noise)
 
     def each(self, work: Callable[[Member, int], Any], leaving_out: bool = False) -> list[Any]:
         """work(member, its place), side by side unless each member can fill the cores itself."""

@@ -100,7 +100,7 @@ class Member(NamedTuple):
     link: Link | None
     # Variance in the kernel that is noise at a new input: what equal inputs share or, for each of
     # several correlated targets, what a record's measurements share.
-    twins: Float[Any, " *k"]
+    twins: Float[Any, " *k"] | None
     widening: Float[Any, ""]  # of its variances
 
     @classmethod
@@ -110,12 +110,18 @@ class Member(NamedTuple):
             posterior.params,
             posterior.x.shape[1],
         )
-        twins = np.zeros(())
+        twins = None
         if isinstance(named, Tabular):
             twins = np.exp(2 * named.named(params, width)["twin_std"][0])
         elif isinstance(named, Coregional):
             twins = np.diag(named.noise(params, width))
-        return cls(posterior, np.ones(()), link, np.asarray(twins, float), np.ones(()))
+        return cls(
+            posterior,
+            np.ones(()),
+            link,
+            twins if twins is None else np.asarray(twins, float),
+            np.ones(()),
+        )
 
     def inputs(self, x: Float[Any, "t D"]) -> Float[Any, "t D"]:
         return self.link.inputs(x) if self.link else x
@@ -124,11 +130,12 @@ class Member(NamedTuple):
         """In the units that it was fitted in."""
         xp = namespace(found.mean)
         noise = xp.exp(2 * xp.asarray(self.posterior.params.log_noise_std, found.mean.dtype))
-        if np.ndim(self.twins):
-            shared = xp.asarray(self.twins)[x[:, -2].astype(np.int32)]
+        twins: Any = 0.0 if self.twins is None else self.twins
+        if np.ndim(twins):
+            shared = xp.asarray(twins)[x[:, -2].astype(np.int32)]
             latent, moved = coregional.noise_apart(found.variance, shared, x)
             return Prediction(found.mean, self.widening * latent, self.widening * (noise + moved))
-        moved = xp.where(found.variance >= self.twins, self.twins, 0)
+        moved = xp.where(found.variance >= twins, twins, 0)
         latent = found.variance - moved
         return Prediction(found.mean, self.widening * latent, self.widening * (noise + moved))
 
@@ -142,7 +149,7 @@ class Member(NamedTuple):
         )
 
     def in_place_of(self, earlier: "Member", rows: Int[np.ndarray, " t"]) -> "Member":
-        """Its error bars were checked on the earlier one, so half of any new certainty is undone."""
+        """Error bars were checked on the earlier one, so half of any new certainty is undone."""
 
         def doubt(member: Member) -> float:
             patch_runs.store(member.posterior)

@@ -133,9 +133,10 @@ def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
 
     def chunks() -> Iterator[Chunk]:
         first_row = 1
-        for batch in file.iter_batches(CHUNK_ROWS, columns=names):
-            yield from _chunks(list(map(_arrow_values, batch.columns)), first_row)
-            first_row += batch.num_rows
+        with file:
+            for batch in file.iter_batches(CHUNK_ROWS, columns=names):
+                yield from _chunks(list(map(_arrow_values, batch.columns)), first_row)
+                first_row += batch.num_rows
 
     stored = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
     index = tuple(place for place, name in enumerate(names) if name in stored)
