@@ -59,7 +59,7 @@ def optimised_learning():
     from gpx.runtime import compiler
 
     def options(function, arguments, usual=compiler.options):
-        is_busy = function in (adam.one_round, patch.factorise)
+        is_busy = function in (adam.one_round, patch.factorise_many)
         return usual(function, arguments) | (
             {"xla_backend_optimization_level": 1} if is_busy else {}
         )

@@ -47,7 +47,7 @@ def _seconds(checkout: str, kind: str, m: int, summed: bool) -> float:
 
 
 def main(_: list[str]) -> int:
-    here = str(Path(__file__).parent.parent)
+    here = str(Path(__file__).parents[2])
     sides = [(here, False), (here, True), *([(BASELINE.value, False)] if BASELINE.value else [])]
     spawn = multiprocessing.get_context("spawn")
     pools = {checkout: ProcessPoolExecutor(1, spawn) for checkout, _ in sides}

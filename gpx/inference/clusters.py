@@ -135,7 +135,7 @@ def log_likelihood(kernel: Kernel, params: Params, rows: Rows) -> Scalar:
 def train(kernel: Kernel, params: Params, rows: Rows, tree: Any) -> LocalPosterior:
     def attempt(amount: Scalar, params: Params, rows: Rows) -> tuple:
         def one(cluster: Array, own_rows: Rows) -> tuple[Array, Array]:
-            block = dense.Block(kernel, amount, params_of(params, cluster), own_rows)
+            block = dense.Block(kernel, amount, params_of(params, cluster), own_rows, inverts=False)
             return block.weights(), block.root()
 
         return blocks.map_items(one, (jnp.arange(rows.size), rows), batch_size(rows.x))

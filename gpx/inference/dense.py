@@ -37,9 +37,14 @@ def masked(matrix: Float[Array, "n n"], real: Bool[Array, " n"] | None) -> Float
 
 
 class Block:
-    """One swept covariance matrix, from which the value, gradient and posterior are read."""
+    """One swept covariance matrix, from which the value, gradient and posterior are read.
 
-    def __init__(self, kernel: Kernel, jitter: Scalar, params: Params, rows: Rows) -> None:
+    Only the gradient needs the inverse, which is a third of the work or more.
+    """
+
+    def __init__(
+        self, kernel: Kernel, jitter: Scalar, params: Params, rows: Rows, inverts: bool = True
+    ) -> None:
         self.kernel, self.jitter, self.params, self.n = kernel, jitter, params, rows.size
         self.layout = count, width = tuning.tile_layout(self.n)
         self.has_known = rows.known is not None
@@ -52,7 +57,7 @@ class Block:
         self.mask = tiled(real)
         self.noise = tiled(jnp.broadcast_to(calls.row_noise(params, rows.known), self.n))
         targets = tiled(jnp.where(real, rows.y, 0))
-        self.swept = tiles.sweep(tiles.map_tiles(self._tile, *self.layout), targets)
+        self.swept = tiles.sweep(tiles.map_tiles(self._tile, *self.layout), targets, inverts)
 
     def _identity(self, i: Array, j: Array) -> Float[Array, "b b"]:
         """Tile (i, j) of the identity matrix."""

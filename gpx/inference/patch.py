@@ -1,8 +1,11 @@
 """The compiled programs for a batch of patches. A patch is an exact GP on a few hundred rows."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from gpx.inference import dense
@@ -11,12 +14,14 @@ from gpx.inference.rows import Rows
 from gpx.kernels import calls
 from gpx.kernels.distances import squared_distances
 from gpx.linalg import products
-from gpx.runtime import blocks, compiler, staging
+from gpx.runtime import blocks, compiler, staging, tuning
 from gpx.types import Kernel, Params, Prediction, Scalar
 
 SHARPNESS = 3
 # Rows near a point are weighted by (distance^2 / its mean + share)^-power, from sharp to broad.
 REACHES = ((0.005, 6), (0.05, 4), (0.3, 3))
+# At t points: the means, the variances, and the surprise of each of m rows as each point sees it.
+Found = tuple[Float[Array, " t"], Float[Array, " t"], Float[Array, "m t"]]
 
 
 class Factors(NamedTuple):
@@ -32,92 +37,153 @@ class Answers(NamedTuple):
     surprise: Float[Any, "t reaches"]  # that of the rows around the point
 
 
+class Questions(NamedTuple):
+    """A batch's patches go in teams of b. A step puts t points to each patch of one team."""
+
+    visits: Int[Any, "teams 3"]  # a team, and the start and end of its steps; then zeros
+    is_own: Bool[Any, " steps"]  # whether the points are the patches' own rows
+    points: Rows  # of shape (steps, b, t)
+    places: Int[Any, "steps b t"]  # of own rows within their patch
+
+
+class Kept(NamedTuple):
+    """The rows that answers may use. They come first, and so lead the Cholesky factor."""
+
+    y: Float[Any, "*batch m"]
+    is_kept: Bool[Any, "*batch m"]
+
+
+def team_size(m: int) -> int:
+    """How many patches of m rows are worked on side by side."""
+    return min(tuning.batch_size(m**2), 64)
+
+
 def _surprise(weights: Array, precision: Array, real: Array) -> Array:
     return jnp.where(real, jnp.abs(weights) / jnp.sqrt(jnp.maximum(precision, 1e-30)), -1)
 
 
 def factorise(kernel: staging.Static, amount: Scalar, params: Params, patches: Rows) -> Factors:
     def one(patch: Rows) -> Factors:
-        block = dense.Block(kernel.value, amount, params, patch)
+        block = dense.Block(kernel.value, amount, params, patch, inverts=False)
         weights, root = block.weights(), block.root()
         return Factors(patch.x, weights, root, _surprise(weights, jnp.sum(root**2, 0), patch.real))
 
     return blocks.batched(one)(patches)
 
 
-@compiler.in_haste()
-def restricted(
-    factors: Factors, y: Float[Array, "batch m"], kept: Bool[Array, "batch m"]
+@compiler.on_one_core
+def factorise_many(
+    kernel: staging.Static, amount: Scalar, params: Params, patches: Rows
 ) -> Factors:
-    """The factors of the kept rows alone. They must come first, and so lead the Cholesky factor."""
+    """A team at a time. A team without rows costs nothing."""
+    batch, m = patches.y.shape
+    if batch <= (size := team_size(m)):
+        return factorise(kernel, amount, params, patches)
 
-    def one(patch: Factors, y: Array, kept: Array) -> Factors:
-        root = patch.roots * products.indicator(kept, y)[:, None]
-        weights = products.dot(products.dot(root, y), root)
-        return Factors(patch.x, weights, root, _surprise(weights, jnp.sum(root**2, 0), kept))
+    def work(team: Rows) -> Factors:
+        return factorise(kernel, amount, params, team)
 
-    return blocks.batched(one)(factors, y, kept)
+    def zeros(team: Rows) -> Factors:
+        return Factors(team.x, 0 * team.y, jnp.zeros((size, m, m), team.y.dtype), 0 * team.y)
+
+    teams = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), patches)
+    found = lax.map(lambda team: lax.cond(team.real.any(), work, zeros, team), teams)
+    return jax.tree.map(lambda a: a.reshape(batch, *a.shape[2:]), found)
+
+
+def _restricted(patch: Factors, kept: Kept) -> tuple[Factors, Float[Array, " m"]]:
+    """The factors of the kept rows alone, and the diagonal of their inverse covariance."""
+    root = patch.roots * products.indicator(kept.is_kept, kept.y)[:, None]
+    weights = products.dot(products.dot(root, kept.y), root)
+    precision = jnp.maximum(jnp.sum(root**2, 0), 1e-30)
+    return Factors(patch.x, weights, root, _surprise(weights, precision, kept.is_kept)), precision
+
+
+def _at_new_points(kernel: Kernel, params: Params, patch: Factors, points: Array) -> Found:
+    cross, root = calls.matrix(kernel, params, patch.x, points), products.Triangular(patch.roots)
+    seen = jnp.broadcast_to(patch.surprise[:, None], cross.shape)
+    return *moments(kernel, params, cross, patch.weights, root, points), seen
+
+
+def _at_own_rows(
+    params: Params, patch: Factors, precision: Array, own: Rows, places: Int[Array, " t"]
+) -> Found:
+    """Without each of these rows in turn (Dubrule 1983)."""
+    errors = patch.weights[places] / precision[places]
+    variance = jnp.maximum(1 / precision[places] - calls.row_noise(params, own.known), 0)
+    coupling = products.dot(products.transposed(patch.roots[:, places]), patch.roots)
+    coupling = lax.optimization_barrier(coupling).T  # a transposed product is slower
+    others = (patch.surprise >= 0)[:, None] & (jnp.arange(len(patch.x))[:, None] != places)
+    weights = patch.weights[:, None] - coupling * errors
+    left = precision[:, None] - coupling**2 / precision[places]
+    return own.y - errors, variance, _surprise(weights, left, others)
 
 
 def _nearby_surprise(
-    kernel: Kernel, params: Params, x: Array, points: Array, surprise: Float[Array, "m #t"]
+    rows: Float[Array, "m E"], points: Float[Array, "t E"], surprise: Float[Array, "m t"]
 ) -> list[Float[Array, " t"]]:
-    z = calls.coordinates(kernel, params, jnp.concatenate([x, points]))
-    rows, own = jnp.split(z - z[0], [len(x)])
     real = (surprise >= 0).astype(rows.dtype)
-    r2 = jnp.maximum(squared_distances(rows, own), 0)
+    r2 = jnp.maximum(squared_distances(rows - rows[0], points - rows[0]), 0)
     r2 = jnp.minimum(r2 / (jnp.sum(real * r2, 0) / jnp.sum(real, 0).clip(1) + 1e-20), 100)
     weights = (real * (1 / (r2 + share)) ** power for share, power in REACHES)
     return [jnp.sum(weight * surprise, 0) / (weight.sum(0) + 1e-30) for weight in weights]
 
 
+def _columns(found: Found, rows: Array, points: Array, surprises: bool) -> Array:
+    """The mean, the variance and any surprises. Rows and points are in the kernel's coordinates."""
+    nearby = _nearby_surprise(rows, points, found[2]) if surprises else []
+    return jnp.stack([*found[:2], *nearby], 1)
+
+
 def answer(
     options: staging.Static, params: Params, factors: Factors, points: Float[Array, "batch t D"]
 ) -> Float[Array, "batch t answers"]:
-    """The columns are the mean, the variance and any surprises."""
     kernel, surprises = options.value
 
     def one(patch: Factors, points: Array) -> Array:
-        cross, root = calls.matrix(kernel, params, patch.x, points), patch.roots
-        columns = [
-            *moments(kernel, params, cross, patch.weights, products.Triangular(root), points)
-        ]
-        if surprises:
-            columns += _nearby_surprise(kernel, params, patch.x, points, patch.surprise[:, None])
-        return jnp.stack(columns, 1)
+        rows, own = (calls.coordinates(kernel, params, x) for x in (patch.x, points))
+        return _columns(_at_new_points(kernel, params, patch, points), rows, own, surprises)
 
     return blocks.batched(one)(factors, points)
 
 
-@compiler.in_haste()
-def answer_without(
+@compiler.on_one_core
+def answer_many(
     options: staging.Static,
     params: Params,
     factors: Factors,
-    places: Int[Array, "batch t"],
-    own: Rows,
-) -> Float[Array, "batch t answers"]:
-    """As `answer`, at the patch's own rows and without each in turn (Dubrule 1983)."""
-    kernel, surprises = options.value
+    questions: Questions,
+    kept: Kept | None,
+) -> Float[Array, "steps b t answers"]:
+    """`answer`, for many groups of points. Without `kept`, none may be a patch's own rows."""
+    (kernel, surprises), size = options.value, questions.places.shape[1]
+    at_new_points = blocks.batched(functools.partial(_at_new_points, kernel, params))
+    at_own_rows = blocks.batched(functools.partial(_at_own_rows, params))
+    columns = blocks.batched(functools.partial(_columns, surprises=surprises))
+    placed = blocks.batched(functools.partial(calls.coordinates, kernel, params))
 
-    def one(patch: Factors, places: Array, own: Rows) -> Array:
-        precision = jnp.maximum(jnp.sum(patch.roots**2, 0), 1e-30)
-        errors, noise = (
-            patch.weights[places] / precision[places],
-            calls.row_noise(params, own.known),
+    def visit(turn: Array, table: Array) -> Array:
+        team, first, last = questions.visits[turn]
+        patches, usable = jax.tree.map(
+            lambda a: products.part(a, team * size, size), (factors, kept)
         )
-        columns = [own.y - errors, jnp.maximum(1 / precision[places] - noise, 0)]
-        if surprises:
-            coupling = products.dot(products.transposed(patch.roots[:, places]), patch.roots).T
-            others = (patch.surprise >= 0)[:, None] & (jnp.arange(len(patch.x))[:, None] != places)
-            weights = patch.weights[:, None] - coupling * errors
-            left = precision[:, None] - coupling**2 / precision[places]
-            columns += _nearby_surprise(
-                kernel, params, patch.x, own.x, _surprise(weights, left, others)
-            )
-        return jnp.stack(columns, 1)
+        rows = placed(patches.x)
+        if usable is not None:
+            patches, precision = blocks.batched(_restricted)(patches, usable)
 
-    return blocks.batched(one)(factors, places, own)
+        def take_step(step: Array, table: Array) -> Array:
+            points = questions.points.take(step)
+            ways = [lambda: at_new_points(patches, points.x)]
+            if usable is not None:
+                ways.append(lambda: at_own_rows(patches, precision, points, questions.places[step]))
+            found = lax.switch(questions.is_own[step].astype(int), ways)
+            found = columns(found, rows, placed(points.x))
+            return products.with_part(table, found[None], step)
+
+        return lax.fori_loop(first, last, take_step, table)
+
+    table = jnp.zeros((*questions.places.shape, 2 + surprises * len(REACHES)), factors.x.dtype)
+    return lax.fori_loop(0, jnp.sum(questions.visits[:, 2] > 0), visit, table)
 
 
 def blended(each: Float[Any, "t patches answers"], variances: Any = None) -> Answers:

@@ -1,6 +1,6 @@
 """Running the programs of `patch` over a whole `Patchwork`, on every core or device."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gpx.inference import patch
-from gpx.inference.patch import Answers, Factors
+from gpx.inference.patch import Answers, Factors, Kept, Questions
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented
 from gpx.linalg import jitter
@@ -20,7 +20,14 @@ Patchwork = Any  # which builds on this module
 
 
 def in_batches(values: Int[np.ndarray, " c"], size: int) -> Int[np.ndarray, "batches size"]:
-    return np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    """About equally full. -1 is padding."""
+    parts = np.array_split(values, tuning.ceil_div(len(values), size))
+    return np.array([_padded(part, size, -1) for part in parts])
+
+
+def _padded(values: np.ndarray, size: int, filler: int) -> np.ndarray:
+    padding = np.full((size - len(values), *values.shape[1:]), filler, values.dtype)
+    return np.concatenate([values, padding])
 
 
 def _rows_at(work: Patchwork, rows: Int[np.ndarray, "batch m"]) -> Rows:
@@ -29,28 +36,34 @@ def _rows_at(work: Patchwork, rows: Int[np.ndarray, "batch m"]) -> Rows:
 
 def _factorising(work: Patchwork, rows: Int[np.ndarray, "batch m"], amount: float) -> tuple:
     kernel, patches = staging.Static(work.kernel), _rows_at(work, rows)
-    return patch.factorise, kernel, patches.y.dtype.type(amount), work.params, patches
+    return patch.factorise_many, kernel, patches.y.dtype.type(amount), work.params, patches
 
 
 def _options(work: Patchwork) -> staging.Static:
     return staging.Static((work.kernel, work.surprises))
 
 
-def begin_compiling(work: Patchwork, start: Callable[..., Any], leaving_out: bool = False) -> None:
-    """No shape depends on the number of rows."""
-    request = _factorising(work, np.zeros((work.batch, work.m), int), 0)
-    factors = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start(*request))
-    points = _rows_at(work, places := np.zeros((work.batch, work.group), np.int32))
-    start(patch.answer, _options(work), work.params, factors, points.x)
-    if leaving_out:
-        start(patch.answer_without, _options(work), work.params, factors, places, points)
-        start(patch.restricted, factors, request[-1].y, request[-1].real)
+def _kept(work: Patchwork, members: np.ndarray, seen: int | None) -> Kept | None:
+    """The default always leaves out rows at some time, so one program serves for everything."""
+    if seen is None and not work.surprises:
+        return None
+    return Kept(np.asarray(work.y)[members], (members >= 0) & (members < (seen or len(work.y))))
 
 
-def compile_for(work: Patchwork, leaving_out: bool = False) -> None:
+def begin_compiling(work: Patchwork, start: Callable[..., Any], seen: int | None = None) -> None:
+    members, slots = np.zeros((work.batch, work.m), int), np.zeros(work.questions_shape, np.int32)
+    visits = np.zeros((work.batch // slots.shape[1], 3), np.int32)
+    shapes = start(*_factorising(work, members, 0))
+    factors = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
+    questions = Questions(visits, slots[:, 0, 0] > 0, _rows_at(work, slots), slots)
+    kept = _kept(work, members, seen)
+    start(patch.answer_many, _options(work), work.params, factors, questions, kept)
+
+
+def compile_for(work: Patchwork, seen: int | None = None) -> None:
     for device in workers.own_devices():
         with workers.on(device), staging.side_by_side() as start:
-            begin_compiling(work, start, leaving_out)
+            begin_compiling(work, start, seen)
 
 
 def _factors(work: Patchwork, rows: Int[np.ndarray, "batch m"]) -> tuple[Factors, float]:
@@ -72,51 +85,79 @@ def store(work: Patchwork) -> None:
     work.stored[:] = list(each)
 
 
-class _Round:
+class _Trip:
     """Some points, each sent to its nearest patches. A slot is one point at one patch."""
 
-    def __init__(self, work: Patchwork, x: Float[np.ndarray, "t D"]) -> None:
-        z, centres = work.places(x), np.asarray(work.centres)
+    def __init__(self, work: Patchwork, points: Rows) -> None:
+        z, centres = work.places(points.x), np.asarray(work.centres)
         if len(centres) > 1:
             owners = work.centre_index.nearest(z, BLENDED)
         elif len(centres):
             owners = np.zeros((len(z), 1), int)
         else:
             centres, owners = z, np.arange(len(z))[:, None]
-        self.work, self.owners = work, owners
-        self.counts = np.bincount(owners.ravel(), minlength=len(centres))
+        self.work, self.points, self.owners = work, points, owners
         if work.stored:
-            self.batches = in_batches(np.arange(len(centres)), work.batch)
-            self.members = work.batched_members
-        else:  # patches that are about as busy go together
-            used = np.argsort(-self.counts, kind="stable")[: np.count_nonzero(self.counts)]
-            self.batches = in_batches(used, work.batch)
-            members = work.members(centres, self.batches.ravel())
-            self.members = members.reshape(*self.batches.shape, -1)
-        self.order = np.argsort(owners.ravel(), kind="stable")
-        self.starts = np.cumsum(self.counts) - self.counts
+            self.batches, self.members = work.batches, work.batched_members
+        else:
+            self.batches = in_batches(np.unique(owners), work.batch)
+            self.members = work.members(centres, self.batches)
+        self.seen: int | None = None
+        self.places = np.full(owners.size, -1, np.int32)  # of each slot among its patch's rows
 
-    def groups(self, job: int) -> Iterator[tuple[Int[np.ndarray, "batch t"], np.ndarray]]:
-        """The slots of one batch of patches, a program's worth at a time, and which are real."""
-        own = self.batches[job, :, None]
-        for first in range(0, self.counts[own].max(), self.work.group):
-            places = first + np.arange(self.work.group)
-            ranks = np.minimum(self.starts[own] + places, len(self.order) - 1)
-            yield self.order[ranks], places < self.counts[own]
+    def leave_out(self, rows: Int[np.ndarray, " t"], seen: int) -> None:
+        """The points are these rows. No answer may use its own row, nor any from `seen` on."""
+        n, is_seen = len(self.work.y), (self.members >= 0) & (self.members < seen)
+        keys = np.where(is_seen, self.batches[..., None] * n + self.members, -1).ravel()
+        wanted, by_key = (self.owners * n + rows[:, None]).ravel(), np.argsort(keys)
+        found = by_key[np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)]
+        self.places = np.where(keys[found] == wanted, found % self.work.m, -1).astype(np.int32)
+        self.seen = seen
 
-    def served(
-        self, serve: Callable[[int, Factors], Iterator[tuple]]
-    ) -> Float[np.ndarray, "t p a"]:
-        """`serve` gives (slots, real, answers) for one batch of patches."""
-        work = self.work
+    def _steps(self, job: int) -> tuple[Int[np.ndarray, " s"], Int[np.ndarray, "s b t"]]:
+        """The team and the slots of each step that one batch needs. -1 is padding."""
+        (_, width, size), batch = self.work.questions_shape, self.batches[job]
+        slots = np.flatnonzero(np.isin(self.owners, batch))
+        patches = np.searchsorted(batch[batch >= 0], self.owners.ravel()[slots])
+        queues = 2 * patches + (self.places[slots] >= 0)  # a step has one sort of point
+        order = np.argsort(queues, kind="stable")
+        slots, patches, queues = slots[order], patches[order], queues[order]
+        turns, seats = np.divmod(np.arange(len(slots)) - np.searchsorted(queues, queues), size)
+        keys = (2 * (patches // width) + queues % 2) * len(slots) + turns
+        _, firsts, steps = np.unique(keys, return_index=True, return_inverse=True)
+        table = np.full((len(firsts), width, size), -1)
+        table[steps, patches % width, seats] = slots
+        return patches[firsts] // width, table
+
+    def _questions(self, teams: Int[np.ndarray, " s"], slots: np.ndarray) -> Questions:
+        busy, starts, counts = np.unique(teams, return_index=True, return_counts=True)
+        visits = np.c_[busy, starts, starts + counts].astype(np.int32)
+        places = np.where(slots >= 0, self.places[slots], -1)
+        return Questions(
+            _padded(visits, self.work.batch // slots.shape[1], 0),
+            (places >= 0).any((1, 2)),
+            self.points.take(slots // self.owners.shape[1]).filled(),
+            places.clip(0),
+        )
+
+    def answered(self, options: staging.Static, params: Params) -> Float[np.ndarray, "t p a"]:
+        work, most = self.work, self.work.questions_shape[0]
 
         def run(job: int) -> list[tuple[np.ndarray, np.ndarray]]:
             factors, _ = work.stored[job] if work.stored else _factors(work, self.members[job])
-            with workers.beside(factors.roots):
-                pending = list(serve(job, factors))
-            return [(slots[real], np.asarray(found)[real]) for slots, real, found in pending]
+            kept, pending = _kept(work, self.members[job], self.seen), []
+            teams, steps = self._steps(job)
+            for first in range(0, len(steps), most):
+                slots = _padded(steps[first : first + most], most, -1)
+                questions = self._questions(teams[first : first + most], slots)
+                with workers.beside(factors.roots):
+                    found = staging.call(
+                        patch.answer_many, options, params, factors, questions, kept
+                    )
+                pending.append((slots, found))
+            return [(slots[slots >= 0], np.asarray(found)[slots >= 0]) for slots, found in pending]
 
-        jobs = np.flatnonzero(self.counts[self.batches].any(1))
+        jobs = np.flatnonzero(np.isin(self.batches, self.owners).any(1))
         parts = [part for each in workers.each(run, jobs, spread=True) for part in each]
         slots, found = map(np.concatenate, zip(*parts, strict=True))
         table = np.empty((self.owners.size, found.shape[1]))
@@ -130,13 +171,8 @@ def _in_chunks(work: Patchwork, count: int, of_chunk: Callable[[np.ndarray], Any
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-def _asked(trip: _Round, x: np.ndarray, options: staging.Static, params: Params) -> np.ndarray:
-    def serve(job: int, factors: Factors) -> Iterator[tuple]:
-        for slots, real in trip.groups(job):
-            points = x[slots // trip.owners.shape[1]]
-            yield slots, real, staging.call(patch.answer, options, params, factors, points)
-
-    return trip.served(serve)
+def _trip_to(work: Patchwork, x: Float[np.ndarray, "t D"]) -> _Trip:
+    return _Trip(work, Rows(x, np.zeros(len(x), x.dtype)))
 
 
 def answers(work: Patchwork, x_test: Float[Any, "t D"]) -> Answers:
@@ -145,7 +181,7 @@ def answers(work: Patchwork, x_test: Float[Any, "t D"]) -> Answers:
     compile_for(work)
 
     def of_chunk(at: np.ndarray) -> Answers:
-        return patch.blended(_asked(_Round(work, x[at]), x[at], _options(work), work.params))
+        return patch.blended(_trip_to(work, x[at]).answered(_options(work), work.params))
 
     return _in_chunks(work, len(x), of_chunk)
 
@@ -156,9 +192,9 @@ def parts(work: Patchwork, x: Float[np.ndarray, "t D"], each: Sequence[Params]) 
     without_trend = staging.Static((augmented.bare(work.kernel), work.surprises))
 
     def of_chunk(at: np.ndarray) -> list[Answers]:
-        trip = _Round(work, x[at])
-        variances = _asked(trip, x[at], _options(work), work.params)[..., 1:2]
-        return [patch.blended(_asked(trip, x[at], without_trend, own), variances) for own in each]
+        trip = _trip_to(work, x[at])
+        variances = trip.answered(_options(work), work.params)[..., 1:2]
+        return [patch.blended(trip.answered(without_trend, own), variances) for own in each]
 
     return _in_chunks(work, len(x), of_chunk)
 
@@ -168,34 +204,11 @@ def left_out(work: Patchwork, rows: Int[np.ndarray, " t"], seen: int | None = No
 
     For `seen`, it must be one patch or cells with margins, which list their rows in order.
     """
-    compile_for(work, leaving_out=True)
-    options, n = _options(work), len(work.y)
+    compile_for(work, seen := seen or len(work.y))
 
     def of_chunk(at: np.ndarray) -> Answers:
-        trip = _Round(work, np.asarray(work.x)[rows[at]])
-        own = np.repeat(rows[at], trip.owners.shape[1])
-        is_seen = (trip.members >= 0) & (trip.members < (seen or n))
-        keys = np.where(is_seen, trip.batches[..., None] * n + trip.members, -1).ravel()
-        wanted, by_key = trip.owners.ravel() * n + own, np.argsort(keys)
-        found = by_key[np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)]
-        is_inside, places = keys[found] == wanted, (found % work.m).astype(np.int32)
-        trip.order = np.lexsort((is_inside, trip.owners.ravel()))  # so that few groups have both
-
-        def serve(job: int, factors: Factors) -> Iterator[tuple]:
-            if (seen or n) < n:
-                y = np.asarray(work.y)[trip.members[job]]
-                factors = staging.call(patch.restricted, factors, y, is_seen[job])
-            for slots, real in trip.groups(job):
-                points, given = _rows_at(work, own[slots]), (options, work.params, factors)
-                if (inside := real & is_inside[slots]).any():
-                    yield (
-                        slots,
-                        inside,
-                        staging.call(patch.answer_without, *given, places[slots], points),
-                    )
-                if (outside := real & ~inside).any():
-                    yield slots, outside, staging.call(patch.answer, *given, points.x)
-
-        return patch.blended(trip.served(serve))
+        trip = _Trip(work, _rows_at(work, rows[at]))
+        trip.leave_out(rows[at], seen)
+        return patch.blended(trip.answered(_options(work), work.params))
 
     return _in_chunks(work, len(rows), of_chunk)

@@ -28,6 +28,7 @@ from gpx.types import Kernel, Params, Prediction, Scalar
 
 MOST_STORED_BYTES = 2**30  # beyond this, patches are factorised for each call and not kept
 _AFTER_EXACT, _POINTS_A_CELL, _CHUNK = 256, 128, 2**16
+_BATCH_FLOATS, _MOST_IN_BATCH = 2**24, 256
 
 
 @jax.tree_util.register_dataclass
@@ -60,10 +61,14 @@ class Patchwork(matrices.Supported):
         axes = kmeans.principal_axes(calls.coordinates(kernel, params, rows.x[:2048]))
         parts = np.array_split(rows.x, tuning.ceil_div(rows.size, _CHUNK))
         z = np.concatenate([calls.coordinates(kernel, params, part) @ axes for part in parts])
-        count = math.ceil(overlap * rows.size / m)
+        count = cls.cells(rows.size, m, overlap)
         centres = kmeans.equal_cells(z[: _POINTS_A_CELL * count], count)
         listed = kmeans.with_margins(z, centres, m)
         return cls.over(kernel, params, rows, centres, m, listed=listed, axes=axes, **more)
+
+    @staticmethod
+    def cells(n: int, m: int, overlap: float) -> int:
+        return math.ceil(overlap * n / m)
 
     def places(self, x: Float[Any, "t D"]) -> Float[Any, "t E"]:
         z = calls.coordinates(self.kernel, self.params, x)
@@ -142,10 +147,13 @@ class Patchwork(matrices.Supported):
         return []
 
     @functools.cached_property
+    def batches(self) -> Int[np.ndarray, "batches batch"]:
+        """The patches behind each item of `stored`."""
+        return patch_runs.in_batches(np.arange(len(self.centres)), self.batch)
+
+    @functools.cached_property
     def batched_members(self) -> Int[np.ndarray, "batches batch m"]:
-        """The rows behind each item of `stored`."""
-        batches = patch_runs.in_batches(np.arange(len(self.centres)), self.batch)
-        return self.members(np.asarray(self.centres), batches.ravel()).reshape(*batches.shape, -1)
+        return self.members(np.asarray(self.centres), self.batches)
 
     @property
     def jitter(self) -> float:
@@ -153,27 +161,41 @@ class Patchwork(matrices.Supported):
 
     @property
     def batch(self) -> int:
-        return 1 if len(self.centres) == 1 else min(tuning.batch_size(self.m**2), 64)
+        """Patches in one call of a program. There are two sizes, so that few are compiled."""
+        count, team = len(self.centres), patch.team_size(self.m)
+        if count <= 1:
+            return count or team
+        most = min(_BATCH_FLOATS // self.m**2, _MOST_IN_BATCH)
+        return team * max((most if count > 1.5 * most else most // 8) // team, 1)
 
     @property
-    def group(self) -> int:
-        """Test points that a patch answers at once."""
-        return {0: 1, 1: 128}.get(len(self.centres), max(self.m // 8, 32) if self.m > 64 else 16)
+    def questions_shape(self) -> tuple[int, int, int]:
+        """In one call: the steps, the patches in each step, and the points at each patch."""
+        team = min(patch.team_size(self.m), self.batch)
+        if len(self.centres) <= 1:
+            return (16, 1, 128) if len(self.centres) else (1, team, 1)
+        points = 64 if self.m >= 512 else 32 if self.m > 64 else 16
+        return max(4 * self.batch // team, 64), team, points
 
     @property
     def can_store(self) -> bool:
-        floats = len(self.centres) * self.m * (self.m + self.x.shape[1] + 2)
-        return len(self.centres) == 1 or 0 < floats * self.y.dtype.itemsize <= MOST_STORED_BYTES
+        if (count := len(self.centres)) <= 1:
+            return bool(count)
+        floats = self.batches.size * self.m * (self.m + self.x.shape[1] + 2)
+        return floats * self.y.dtype.itemsize <= MOST_STORED_BYTES
 
-    def members(self, centres: np.ndarray, wanted: Int[np.ndarray, " c"]) -> Int[np.ndarray, "c m"]:
-        """The rows of each wanted patch; -1 is padding."""
+    def members(
+        self, centres: np.ndarray, wanted: Int[np.ndarray, " *c"]
+    ) -> Int[np.ndarray, "*c m"]:
+        """The rows of each wanted patch. In both, -1 is padding."""
+        found, is_real = np.full((*wanted.shape, self.m), -1), wanted >= 0
         if self.listed is not None:
-            return np.asarray(self.listed)[wanted]
-        centres = centres[wanted]
-        if self.m < len(self.y):
-            return self.row_index.nearest(centres, self.m)
-        every = np.arange(self.m)
-        return np.tile(np.where(every < len(self.y), every, -1), (len(centres), 1))
+            found[is_real] = np.asarray(self.listed)[wanted[is_real]]
+        elif self.m < len(self.y):
+            found[is_real] = self.row_index.nearest(centres[wanted[is_real]], self.m)
+        else:
+            found[is_real, : len(self.y)] = np.arange(len(self.y))
+        return found
 
 
 def centres_for(

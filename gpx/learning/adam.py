@@ -1,5 +1,6 @@
 """Adam on the exact likelihoods of batches of rows, under a prior. A round is one program."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from gpx.inference import dense
 from gpx.inference.selection.sites import Sites
 from gpx.kernels import calls
 from gpx.learning.prior import Prior
-from gpx.runtime import staging
+from gpx.runtime import blocks, compiler, staging
 from gpx.types import Params
 
 STEPS_A_ROUND = 20
@@ -41,7 +42,7 @@ def least_jitter(dtype: Any, rows: int) -> float:
     return 3e-17 * rows if np.dtype(dtype) == np.float64 else 3e-6
 
 
-def one_round(
+def _round(
     options: staging.Static,
     state: State,
     course: Course,
@@ -76,3 +77,9 @@ def one_round(
         return State(values, tuple(moments)), jnp.where(failed, np.nan, value)
 
     return jax.lax.scan(step, state, (batches, rates))
+
+
+@compiler.on_one_core
+def one_round(options: staging.Static, members: tuple) -> tuple[State, Float[Array, "k steps"]]:
+    """`_round`, mapped over the stacked arguments of k members."""
+    return blocks.batched(functools.partial(_round, options))(*members)

@@ -11,7 +11,7 @@ def _clumps(
 ) -> Int[np.ndarray, "count size"]:
     """Each batch is the rows nearest to a few random ones."""
     anchors = z[rng.integers(len(z), size=count * _CLUMPS)]
-    distances = np.sum(z**2, 1) - 2 * anchors @ z.T
+    distances = np.einsum("ne,ne->n", z, z) - 2 * anchors @ z.T
     near = np.argpartition(distances, size - 1, 1)[:, :size]
     near = np.take_along_axis(near, np.take_along_axis(distances, near, 1).argsort(1), 1)
     by_rank = near.reshape(count, _CLUMPS, size).swapaxes(1, 2).reshape(count, -1)

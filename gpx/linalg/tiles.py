@@ -23,7 +23,7 @@ from gpx.types import Scalar
 class Swept(NamedTuple):
     """What a sweep of A gives. XLA drops the work for any part that goes unread."""
 
-    minus_inverse: Float[Array, "tiles b b"]  # left negated, as the sweep leaves it
+    minus_inverse: Float[Array, "tiles b b"]  # left negated; a sweep that does not invert has none
     root: Float[Array, "n n"]  # the inverse of A's Cholesky factor
     solution: Float[Array, "count b"]  # inv(A) y
     quadratic: Scalar  # y^T inv(A) y
@@ -62,8 +62,11 @@ def _sweep_single(a: Float[Array, "n n"], y: Float[Array, " n"]) -> Swept:
     )
 
 
-def sweep(tiles: Float[Array, "tiles b b"], y: Float[Array, "count b"]) -> Swept:
-    """Inverts the matrix and solves for y. NaN if the matrix is not positive definite."""
+def sweep(tiles: Float[Array, "tiles b b"], y: Float[Array, "count b"], inverts: bool) -> Swept:
+    """Solves for y, and gives NaN if the matrix is not positive definite.
+
+    Tiles from the pivot's row up only build the inverse, so without `inverts` they are skipped.
+    """
     count, width = y.shape
     if count == 1:
         return _sweep_single(tiles[0], y[0])
@@ -85,9 +88,15 @@ def sweep(tiles: Float[Array, "tiles b b"], y: Float[Array, "count b"]) -> Swept
             return jnp.where((i == k) | (j == k), 0, tile) - dot(panel[i], panel[j].T)
 
         def update_in_place(t: Array, tiles: Array) -> Array:
-            return with_part(tiles, updated(rows[t], columns[t], part(tiles, t, 1)), t)
+            def new() -> Array:
+                return updated(rows[t], columns[t], part(tiles, t, 1))
 
-        if _fit_in_cache(count, width):
+            def unused() -> Array:
+                return jnp.zeros((1, width, width), y.dtype)
+
+            return with_part(tiles, new() if inverts else lax.cond(rows[t] > k, new, unused), t)
+
+        if inverts and _fit_in_cache(count, width):
             tiles = map_tiles(updated, count, width, tiles)
         else:
             tiles = lax.fori_loop(0, len(rows), update_in_place, tiles)
@@ -97,7 +106,8 @@ def sweep(tiles: Float[Array, "tiles b b"], y: Float[Array, "count b"]) -> Swept
         return (tiles, y), (root_rows, jnp.sum(whitened**2), products.log_determinant(pivot))
 
     (tiles, y), (root, quadratic, log_determinant) = lax.scan(eliminate, (tiles, y), index)
-    return Swept(tiles, root.reshape(y.size, y.size), y, quadratic.sum(), log_determinant.sum())
+    root = root.reshape(y.size, y.size)
+    return Swept(tiles if inverts else tiles[:0], root, y, quadratic.sum(), log_determinant.sum())
 
 
 def inverse_factor(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -106,7 +116,8 @@ def inverse_factor(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     count, width = tuning.tile_layout(n)
     grid = products.pad_with_identity(a, count * width).reshape(count, width, count, width)
     rows, columns = positions(count)
-    return sweep(grid[rows, :, columns, :], jnp.zeros((count, width), a.dtype)).root[:n, :n]
+    no_targets = jnp.zeros((count, width), a.dtype)
+    return sweep(grid[rows, :, columns, :], no_targets, inverts=False).root[:n, :n]
 
 
 def quadratic_forms(a: Float[Array, "n n"], sides: Float[Array, "k n"]) -> Float[Array, "k k"]:

@@ -22,6 +22,17 @@ _CPU_IN_HASTE = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
 }
+_CPU_ALONE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def on_one_core(function: F) -> F:
+    """Marks a program of which each core runs its own call, so that none should split its work."""
+    function.is_alone = True  # type: ignore[attr-defined]
+    return function
 
 
 def in_haste(rows: Callable[..., int] | None = None) -> Callable[[F], F]:
@@ -60,6 +71,7 @@ def options(function: Callable[..., Any], arguments: tuple) -> dict[str, Any]:
         return {}
     is_hasty = hasattr(function, "is_hasty") and function.is_hasty(*arguments)
     wanted = _CPU | (_CPU_IN_HASTE if is_hasty else {})
+    wanted |= _CPU_ALONE if hasattr(function, "is_alone") else {}
     wanted["xla_backend_optimization_level"] = _optimisation_level()
     return wanted
 

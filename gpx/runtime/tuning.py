@@ -17,6 +17,7 @@ class Tuning(NamedTuple):
     strip: int  # least height of a strip in a triangular or symmetric product
     block_elements: int  # kernel entries to hold at once when streaming over rows
     batch_elements: int  # kernel entries to hold at once in a batch of small matrices
+    members: int  # of the default, mapped in one program; on a CPU each core takes its own
     loops_are_cheap: bool  # whether a loop with a step for each row beats a sort
 
 
@@ -30,6 +31,7 @@ CPU = Tuning(
     strip=128,
     block_elements=2**18,
     batch_elements=2**18,
+    members=1,
     loops_are_cheap=True,
 )
 ACCELERATOR = Tuning(
@@ -40,6 +42,7 @@ ACCELERATOR = Tuning(
     strip=2048,
     block_elements=2**26,
     batch_elements=2**26,
+    members=20,
     loops_are_cheap=False,
 )
 

@@ -47,18 +47,18 @@ def each(function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False
     With `spread`, job i runs on device i modulo their number. Compile its programs beforehand.
     """
     targets, x64 = own_devices()[: None if spread else 1], jax.enable_x64.value
-    width = max(len(targets), count())
+    at_once = max(len(targets), count())
 
     def run(job: Any, device: Any) -> T:
         with jax.enable_x64(x64), on(device):  # JAX's settings belong to a thread
             return function(job)
 
     pending = deque[Future]()
-    threads = ThreadPoolExecutor(width)
+    threads = ThreadPoolExecutor(at_once)
     try:
         for job, device in zip(jobs, itertools.cycle(targets)):
             pending.append(threads.submit(run, job, device))
-            if len(pending) > 2 * width:
+            if len(pending) > 2 * at_once:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -94,7 +94,8 @@ def _days(values: np.ndarray, where: str, order: str | None) -> dates.Days | Non
 
 def _spellings(values: np.ndarray, where: str) -> list[str | None]:
     cells = _cells(values)
-    if any(isinstance(cell, list | dict | set | np.ndarray | complex) for cell in cells):
+    refused = list | dict | set | np.ndarray | complex
+    if any(issubclass(kind, refused) for kind in set(map(type, cells))):
         raise ValueError(
             f"{where} must hold real numbers, dates or text, one in each cell. Convert it, or "
             "leave it out."

@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
+import re
 
+import jax
 import numpy as np
 import pytest
 
 import gpx
 from gpx.cli.main import main
-from gpx.inference import patch_runs
+from gpx.inference import patch, patch_runs, patchwork
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.rows import Rows
 from gpx.learning import adam, minibatch
 from gpx.methods.default import repeats, weighing
-from gpx.runtime import staging
+from gpx.runtime import staging, tuning
 from gpx.sklearn import GPRegressor
 from tests import dense
 from tests.dense import assert_close
@@ -243,3 +245,50 @@ def test_inputs_that_always_agreed_may_still_disagree():
     model = gpx.fit(np.r_[x, x[:30]], np.r_[y, y[:30]] + wave(np.r_[x, x[:30]]))
     _, variance, noise = gpx.predict(model, x[:30])
     assert np.sqrt(variance + noise).min() > 0.02
+
+
+def test_members_learn_the_same_whether_mapped_or_one_by_one(monkeypatch):
+    x, y, new, _ = drawn(uneven)
+    alone = gpx.predict(gpx.fit(x[:40], y[:40]), new[:20])
+    monkeypatch.setattr(tuning, "CPU", tuning.CPU._replace(members=8))
+    mapped = gpx.predict(gpx.fit(x[:40], y[:40]), new[:20])
+    assert_close(mapped, alone, 0.02)  # learning is in single precision
+
+
+def test_few_programs_are_called_and_they_lower_for_accelerators(monkeypatch):
+    x, y, _, _ = drawn(uneven)
+    requests, compiled = {}, staging.compiled
+
+    def noting(function, *arguments):
+        requests[function] = arguments
+        return compiled(function, *arguments)
+
+    monkeypatch.setattr(staging, "compiled", noting)
+    with staging.tallying() as calls:
+        gpx.fit(x, y)
+    assert len(calls) <= 80
+    assert set(requests) == {adam.one_round, patch.factorise_many, patch.answer_many}
+    monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR)
+    options, members = requests[adam.one_round]
+    requests[adam.one_round] = options, jax.tree.map(lambda a: np.repeat(a, 3, 0), members)
+    for function, arguments in requests.items():
+        for platform in ("cuda", "tpu"):
+            with jax.enable_x64():
+                traced = jax.jit(functools.partial(function)).trace(*arguments)
+                text = traced.lower(lowering_platforms=(platform,)).as_text()
+            called = " ".join(re.findall(r"stablehlo\.\w+(?: @\w+)?", text))
+            assert "stablehlo.dot_general" in called
+            assert not re.search("callback|infeed|outfeed|send|recv|lapack", called)
+
+
+def test_answers_do_not_depend_on_how_patches_are_batched(x64, monkeypatch):
+    params, x, y, _ = dense.problem(600, 2)
+
+    def answers():
+        work = Patchwork.in_cells(gpx.kernels.se_ard, params, Rows(x, y), 64, 3, surprises=True)
+        return patch_runs.left_out(work, np.arange(0, 600, 3), seen=500)
+
+    together = answers()
+    monkeypatch.setattr(tuning, "CPU", tuning.CPU._replace(batch_elements=2 * 64**2))
+    monkeypatch.setattr(patchwork, "_MOST_IN_BATCH", 8)
+    assert_close(answers(), together, 1e-8)

@@ -90,3 +90,14 @@ def test_a_real_long_tail_keeps_its_mean():
     rng = np.random.default_rng(0)
     x, y = rng.uniform(size=128), rng.lognormal(size=128)
     assert gpx.predict(gpx.fit(x, y), x).mean.mean() == pytest.approx(y.mean(), rel=0.12)
+
+
+def test_a_small_design_of_a_simulator_beats_the_likeliest_single_gp():
+    errors = []
+    for seed in range(3):
+        x = np.random.default_rng(seed).random((540, 8))
+        y = small_problems.borehole(x)
+        models = gpx.fit(x[:40], y[:40]), gpx.fit(x[:40], y[:40], "full")
+        errors.append([np.std(gpx.predict(model, x[40:]).mean - y[40:]) for model in models])
+    default, full = np.mean(errors, 0)
+    assert default < full

@@ -63,16 +63,11 @@ def with_margins(
     points: Float[np.ndarray, "n D"], centres: Float[np.ndarray, "c D"], size: int
 ) -> Int[np.ndarray, "c size"]:
     """For each centre, the points in its cell and then those closest to its border; -1 pads."""
-    near = nearest_centres(centres, points, min(_RIVALS, len(centres)))
-    far = np.stack([np.linalg.norm(points - centres[each], axis=1) for each in near.T], 1)
+    far, near = Index(centres, few_queries=True).measured(points, min(_RIVALS, len(centres)))
     # A little of the plain distance ranks the points within a cell.
-    order = np.lexsort(((far - _OWN_SHARE * far[:, :1]).ravel(), near.ravel()))
+    order = np.argsort((far - _OWN_SHARE * far[:, :1]).ravel())
+    cells = near.ravel().astype(np.min_scalar_type(len(centres)))  # small integers sort faster
+    order = order[np.argsort(cells[order], kind="stable")]
     counts, place = np.bincount(near.ravel(), minlength=len(centres))[:, None], np.arange(size)
     ranks = np.minimum(np.cumsum(counts)[:, None] - counts + place, len(order) - 1)
     return np.sort(np.where(place < counts, order[ranks] // near.shape[1], -1), 1).astype(np.int32)
-
-
-def nearest_centres(
-    centres: Float[np.ndarray, "c D"], points: Float[np.ndarray, "n D"], k: int
-) -> Int[np.ndarray, "n k"]:
-    return Index(centres, few_queries=True).nearest(points, k)

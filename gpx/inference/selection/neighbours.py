@@ -76,11 +76,16 @@ class Index:
 
     def nearest(self, queries: Float[np.ndarray, "t D"], k: int) -> Int[np.ndarray, "t k"]:
         """The nearest first. There must be at least k points."""
-        if self.uses_tree:
-            threads = usable_cores() if len(queries) * k > 2048 else 1
-            found = self._tree.query(queries, k, workers=threads)[1].reshape(len(queries), k)
-            return np.minimum(found, len(self.points) - 1)  # it gives n where distances overflow
-        return self._by_products(queries, k)
+        return self.measured(queries, k)[1] if self.uses_tree else self._by_products(queries, k)
+
+    def measured(
+        self, queries: Float[np.ndarray, "t D"], k: int
+    ) -> tuple[Float[np.ndarray, "t k"], Int[np.ndarray, "t k"]]:
+        """The distances of the nearest, and which they are, from the tree."""
+        threads = usable_cores() if len(queries) * k > 2048 else 1
+        found = self._tree.query(queries, k, workers=threads)
+        distances, places = (each.reshape(len(queries), k) for each in found)
+        return distances, np.minimum(places, len(self.points) - 1)  # n means an overflow
 
     def _by_products(self, queries: Float[np.ndarray, "t D"], k: int) -> Int[np.ndarray, "t k"]:
         spare = _SPARE if k > 2 else 4 - k

@@ -17,6 +17,7 @@ from gpx.types import Params
 
 _DOUBTFUL_ROWS = 30  # up to this many, a member's prior is shifted by a whole draw
 _START_SHARE = 0.3  # of that shift, by which the start of the default's own kernel moves
+_SIMULATOR_DOUBT = 0.3  # its prior is so broad that a whole draw would be no simulator at all
 
 
 class Candidate(NamedTuple):
@@ -34,6 +35,13 @@ class Candidate(NamedTuple):
             kernel, params, rows.take(only), size, effort.overlap, **more
         )
         return Member.of(posterior, self.link)
+
+    def outline(self, effort: Effort) -> Patchwork:
+        """With the shapes that its member's programs will have."""
+        kernel, rows = self.learner.kernel, self.learner.sites.rows
+        size = effort.patch_for(rows.size)
+        centres = np.zeros((Patchwork.cells(rows.size, size, effort.overlap), 1))
+        return Patchwork.over(kernel, self.learner.params, rows, centres, size, surprises=True)
 
 
 def of_kind(
@@ -54,6 +62,7 @@ def of_kind(
     is_given, rows = settings.start == "given", sites.rows.take(slice(seen))
     space, prior, values = priors.prior_and_start(kind, settings.kernel, start, rows, is_given)
     doubt = min(1, math.sqrt(_DOUBTFUL_ROWS / seen)) * (folds > 1)
+    doubt *= _SIMULATOR_DOUBT if kind.is_simulator else 1
     is_own, candidates = table is not None and not is_given, []
     for fold, own_rng in enumerate(rng.spawn(folds)):
         draw = doubt * prior.draw(own_rng)

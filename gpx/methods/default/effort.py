@@ -21,9 +21,7 @@ _MANY_ROWS, _VERY_MANY_ROWS = 12_000, 40_000
 _SIZES = (64, 128, 256, 384, 512, 768, 1024, 1536)
 _SECONDS_A_KIND = 0.7  # of a budget
 _LEARNING_SHARE = 0.5
-_ROUND_LIKE = (
-    800  # a patch of this size takes as long to factorise and judge as a round of learning
-)
+_ROUND_LIKE = 900  # a patch of this size takes as long to make and judge as a round of learning
 
 
 class Effort(NamedTuple):
@@ -34,6 +32,7 @@ class Effort(NamedTuple):
     most_exact: int = MOST_EXACT
     kinds: int | None = None  # only this many of the first
     seconds: float = math.inf  # for learning
+    team: int = 1  # members that learn in one call of the program
 
     def patch_for(self, rows: int) -> int:
         return (
@@ -70,7 +69,7 @@ def usual(rows: Rows, settings: Settings) -> Effort:
     is_flat = np.count_nonzero(np.ptp(rows.x[:4096], 0)) <= 3
     patch, overlap = (256, 4) if is_flat else (768, 2)
     folds = 1 if rows.size > _FEW_ROWS else 3 if rows.size > _VERY_FEW_ROWS else 4
-    planned = _STEPS if rows.size > 2 * _VERY_FEW_ROWS else _STEPS_ON_FEW_ROWS
+    planned = _STEPS if folds == 1 else _STEPS_ON_FEW_ROWS
     planned *= 2 if isinstance(augmented.bare(settings.kernel), Coregional) else 1
     steps = tuning.ceil_div(planned * settings.max_iterations, _USUAL_ITERATIONS)
     effort = Effort(0 if settings.fixed else steps, patch, overlap, 1 if settings.fixed else folds)

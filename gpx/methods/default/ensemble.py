@@ -73,11 +73,11 @@ class Ensemble:
         is_uniform = all(member.twins is None and member.link is None for member in self.members)
         return Prediction(mean, latent, noise[0] if is_uniform else noise)
 
-    def each(self, work: Callable[[Member, int], Any], leaving_out: bool = False) -> list[Any]:
-        """work(member, its place), side by side unless each member can fill the cores itself."""
-        if len(self.members[0].posterior.centres) > 1:
+    def each(self, work: Callable[[Member, int], Any]) -> list[Any]:
+        """work(member, its place), side by side unless each member can fill several devices."""
+        if len(self.members[0].posterior.centres) > 1 and len(workers.own_devices()) > 1:
             return [work(member, place) for place, member in enumerate(self.members)]
-        patch_runs.compile_for(self.members[0].posterior, leaving_out)
+        patch_runs.compile_for(self.members[0].posterior)
         return list(workers.each(lambda pair: work(*pair[::-1]), enumerate(self.members)))
 
     def store(self) -> None:

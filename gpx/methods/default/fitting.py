@@ -1,6 +1,7 @@
 """From shuffled rows to an ensemble. The package's docstring says what is done, and why."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -13,20 +14,19 @@ from gpx.learning import stopping
 from gpx.learning.stopping import Learned, Stop
 from gpx.methods.default import candidates as candidacy
 from gpx.methods.default import effort as efforts
-from gpx.methods.default import kinds, repeats, validation
+from gpx.methods.default import kinds, lessons, repeats, validation
 from gpx.methods.default.candidates import Candidate
 from gpx.methods.default.effort import Effort
 from gpx.methods.default.ensemble import Ensemble
+from gpx.methods.default.lessons import Lesson
 from gpx.methods.default.member import Member
 from gpx.methods.default.validation import Split
 from gpx.methods.record import Settings
 from gpx.runtime import progress, staging, workers
 from gpx.types import Params
 
-_LAST_SHARE, _LAST_BEGINS = (
-    1 / 4,
-    0.6,
-)  # of the steps, for learning again on all the rows
+# Learning again on all the rows takes this share of the steps, from this far down the rates.
+_LAST_SHARE, _LAST_BEGINS = 0.25, 0.6
 _TIMED_ROWS = 1024
 
 
@@ -34,33 +34,47 @@ def _compile(candidates: Sequence[Candidate], effort: Effort, with_patches: bool
     """All at once, as that takes less time than one after another."""
     with staging.side_by_side() as begin:
         for candidate in candidates if effort.steps else ():
-            begin(*candidate.learner.example())
+            begin(*candidate.learner.example(effort.team))
         if with_patches:
-            first = candidates[0]
-            size = effort.patch_for(first.learner.sites.size)
-            patch_runs.begin_compiling(first.member(effort, slice(size + 1)).posterior, begin, True)
+            patch_runs.begin_compiling(candidates[0].outline(effort), begin)
 
 
-def _learn(candidates: Sequence[Candidate], effort: Effort, split: Split) -> None:
-    seconds = effort.seconds / math.ceil(len(candidates) / workers.count())
-
-    def learn(candidate: Candidate) -> None:
-        hidden = split.folds[candidate.fold] if len(split.folds) > 1 else np.arange(0)
+def _learn(team: Sequence[Candidate], effort: Effort, split: Split, seconds: float) -> None:
+    each = []
+    for kind, fold, _, learner in team:
+        hidden = split.folds[fold] if len(split.folds) > 1 else np.arange(0)
         rows = np.setdiff1d(np.arange(split.seen), hidden)
-        candidate.learner.learn(rows, effort.steps_for(candidate.kind, len(rows)), seconds=seconds)
-        if effort.steps:
-            candidate.learner.drop_idle_cycles(rows)
-
-    progress.note(f"learning {len(candidates)} members")
-    list(workers.each(learn, candidates, spread=True))
+        each.append(Lesson(learner, rows, effort.steps_for(kind, len(rows)), seconds=seconds))
+    lessons.give(each, effort.team)
+    for lesson in each if effort.steps else ():
+        lesson.learner.drop_idle_cycles(lesson.rows)
 
 
-def _assembled(
-    candidates: Sequence[Candidate], effort: Effort, split: Split, rows: Rows
-) -> Ensemble:
-    progress.note("weighing the members")
-    members = list(workers.each(lambda candidate: candidate.member(effort), candidates))
-    return validation.ensemble_of(candidates, members, effort, split, rows)
+def _members(candidates: Sequence[Candidate], effort: Effort, split: Split) -> list[Member]:
+    """No team waits for another, so that one's work on the host overlaps another's programs."""
+    has_one_device = len(workers.own_devices()) == 1  # else the patches are spread, later
+
+    def made(team: Sequence[Candidate]) -> list[Member]:
+        _learn(team, effort, split, math.inf)
+        members = [candidate.member(effort) for candidate in team]
+        for member in members if has_one_device else ():
+            patch_runs.store(member.posterior)
+        return members
+
+    teams = lessons.in_teams(candidates, effort.team)
+    return list(itertools.chain(*workers.each(made, teams, spread=True)))
+
+
+def _learn_in_time(
+    candidates: Sequence[Candidate], effort: Effort, split: Split, deadline: float
+) -> Effort:
+    """Gives the effort that the time then left can pay for."""
+    teams = lessons.in_teams(candidates, effort.team)
+    seconds = effort.seconds / math.ceil(len(teams) / workers.count())
+    list(workers.each(lambda team: _learn(team, effort, split, seconds), teams, spread=True))
+    left = (deadline - staging.now()) * workers.count() / len(candidates)
+    rounds = left / min(each.learner.round_seconds for each in candidates)
+    return effort.within(rounds, len(split.origin))
 
 
 def _finished(
@@ -68,19 +82,22 @@ def _finished(
 ) -> Ensemble:
     """Without idle members. Those that learned without a fold go on for a while with every row."""
 
-    def finish(place: int) -> Member:
-        candidate, member = candidates[place], ensemble.members[place]
+    every_row, steps = np.arange(len(split.origin)), math.ceil(effort.steps * _LAST_SHARE)
+
+    def finish(places: Sequence[int]) -> list[Member]:
+        team, earlier = [candidates[i] for i in places], [ensemble.members[i] for i in places]
         if len(split.folds) <= 1:
-            return member
-        every, steps = np.arange(len(split.origin)), math.ceil(effort.steps * _LAST_SHARE)
-        candidate.learner.learn(every, steps, _LAST_BEGINS)
-        return candidate.member(effort).in_place_of(member, split.folds[candidate.fold])
+            return earlier
+        lessons.give([Lesson(c.learner, every_row, steps, _LAST_BEGINS) for c in team], effort.team)
+        return [
+            candidate.member(effort).in_place_of(member, split.folds[candidate.fold])
+            for candidate, member in zip(team, earlier, strict=True)
+        ]
 
     kept = [place for place, member in enumerate(ensemble.members) if member.weight]
-    members = tuple(workers.each(finish, kept, spread=True))
-    return dataclasses.replace(
-        ensemble, members=members, kinds=tuple(ensemble.kinds[i] for i in kept)
-    )
+    finished = workers.each(finish, lessons.in_teams(kept, effort.team), spread=True)
+    names = tuple(ensemble.kinds[place] for place in kept)
+    return dataclasses.replace(ensemble, members=tuple(itertools.chain(*finished)), kinds=names)
 
 
 def _seconds_a_point(ensemble: Ensemble, rows: Rows) -> float:
@@ -99,7 +116,7 @@ def _quick_enough(
     for smaller in (effort, *effort.smaller(rows.size)):
         if _seconds_a_point(ensemble, rows) <= limit:
             return ensemble
-        ensemble = _assembled([leader], smaller, alone, rows)
+        ensemble = validation.ensemble_of([leader], [leader.member(smaller)], smaller, alone, rows)
     if (seconds := _seconds_a_point(ensemble, rows)) <= limit:
         return ensemble
     warning = f"No predictor meets max_test_s_per_point. The fastest takes {seconds:.2g} s a point."
@@ -128,12 +145,16 @@ def fit(
     progress.note("choosing where to start")
     jobs = zip(every_kind, rng.spawn(len(every_kind)), strict=True)
     candidates = [candidate for each in workers.each(prepare, jobs) for candidate in each]
+    effort = effort._replace(team=lessons.team_size(len(candidates)))
     _compile(candidates, effort, with_patches=budget is None)
-    _learn(candidates, effort, split)
-    if budget is not None:
-        left = (budget - (staging.now() - began)) * workers.count() / len(candidates)
-        effort = effort.within(left / min(c.learner.round_seconds for c in candidates), rows.size)
-    ensemble = _assembled(candidates, effort, split, rows)
+    progress.note(f"learning {len(candidates)} members")
+    if budget is None:
+        members = _members(candidates, effort, split)
+    else:
+        effort = _learn_in_time(candidates, effort, split, began + budget)
+        members = list(workers.each(lambda each: each.member(effort), candidates))
+    progress.note("weighing the members")
+    ensemble = validation.ensemble_of(candidates, members, effort, split, rows)
     pairs = zip(candidates, ensemble.members, strict=True)
     leader = max(pairs, key=lambda pair: (pair[1].link is None, pair[1].weight))[0]
     ensemble = _finished(ensemble, candidates, effort, split)

@@ -14,6 +14,7 @@ from gpx.transforms.steps import is_skewed, likeliest_shift
 from gpx.types import Kernel
 
 _FEWEST_FOR_LOGS = 20  # rows; fewer often look skewed by chance
+_MOST_SIMULATED = 128  # rows; more can overrule the usual prior by themselves
 
 
 class Kind(NamedTuple):
@@ -22,6 +23,7 @@ class Kind(NamedTuple):
     is_smooth: bool = False
     on_logs: bool = False
     has_cycles: bool = True  # if there is a date
+    is_simulator: bool = False  # all but noiseless, and free to ignore columns altogether
 
     @property
     def is_only_smooth(self) -> bool:
@@ -30,6 +32,9 @@ class Kind(NamedTuple):
 
     def logged(self) -> "Kind":
         return self._replace(name=f"{self.name}, on logarithms", on_logs=True)
+
+
+_SIMULATOR = Kind("very smooth", is_smooth=True, is_simulator=True)
 
 
 def table_of(kernel: Kernel) -> Tabular | None:
@@ -89,4 +94,5 @@ def kinds_for(settings: Settings, rows: Rows) -> list[Kind]:
             *usual[has_logs:],
             Kind("rough and smooth, without cycles", True, True, has_cycles=False),
         ]
-    return usual + (logged or [Kind("rough", is_rough=True)])
+    usual += logged or [Kind("rough", is_rough=True)]
+    return [*usual, _SIMULATOR] if rows.size <= _MOST_SIMULATED else usual

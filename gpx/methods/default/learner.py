@@ -1,6 +1,7 @@
-"""Learning one member's hyperparameters, round by round."""
+"""One member's hyperparameters while they are learned, and the batches that it learns from."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,11 +20,9 @@ from gpx.runtime import staging, tuning
 from gpx.types import Kernel, Params
 
 BATCH = 240
-_FIRST_RATE, _LAST_RATE = 0.25, 0.02
 _MIXING_STRIDE = 0.2
 _CLEARANCE = 1.2  # of the log noise std above that of the jitter, for single precision to serve
 _MOST_SEARCHED = 2**16  # rows in which a round looks for close ones
-_CLIMBING = 0.2  # nats a row in one round, above which the rate does not yet fall
 _ROUNDINGS = 6  # in a prediction, for each one in the kernel matrix
 _WORTH_A_CYCLE = 3.0  # nats in a batch
 
@@ -75,9 +74,7 @@ class Learner:
         values = np.array(self.state.values, float)
         values = np.where(self.space.free, values, self.space.start)  # unrounded
         if self.steps and self.space.free[-1]:
-            rows = min(
-                max(self.sites.size, self.size), MOST_EXACT
-            )  # that may be factorised at once
+            rows = min(max(self.sites.size, self.size), MOST_EXACT)  # factorised at once
             values[-1] = np.logaddexp(2 * values[-1], 2 * self._log_floor(self.dtype, rows)) / 2
         return self.space.params(values)
 
@@ -88,65 +85,42 @@ class Learner:
             return np.tile(padded, (adam.STEPS_A_ROUND, 1))
         if len(rows) > _MOST_SEARCHED:
             rows = self.rng.choice(rows, _MOST_SEARCHED, replace=False)
-        z = calls.coordinates(self.kernel, self.params, self.sites.rows.x[rows])
+        given = self.params, self.sites.rows.x[rows]
+        z = calls.coordinates(self.kernel, *jax.tree.map(lambda a: _cast(a, np.float32), given))
         return rows[batches.draw(z, adam.STEPS_A_ROUND, self.size, self.rng)]
 
-    def _request(
+    def _arguments(
         self, state: adam.State, chosen: Int[np.ndarray, "steps size"], rows: int, rates: Any
     ) -> tuple:
         space, dtype, free = self.space, self.dtype, self.prior.own_std > 0
-        strides = (
-            np.select([space.is_mixing, space.is_weight], [_MIXING_STRIDE, 2], space.strides) * free
-        )
+        strides = np.select([space.is_mixing, space.is_weight], [_MIXING_STRIDE, 2], space.strides)
         lower, upper = np.where(free, space.lower, -np.inf), np.where(free, space.upper, np.inf)
         lower[space.is_weight] *= 1.5  # for an exact simulator, a rough share must all but vanish
         lower[-1] = np.log(adam.least_jitter(dtype, self.size)) / 2 if free[-1] else -np.inf
-        course = adam.Course(self.prior, lower, upper, strides, float(rows))
+        course = adam.Course(self.prior, lower, upper, strides * free, float(rows))
         taken = self.sites.rows.take(chosen)._replace(real=chosen >= 0)
-        batch, rates = (
-            Sites(taken, self.sites.share[chosen], None, None),
-            np.resize(rates, len(chosen)),
-        )
-        arguments = jax.tree.map(lambda field: _cast(field, dtype), (state, course, batch, rates))
-        return adam.one_round, staging.Static((self.kernel, space.shape)), *arguments
+        batches = Sites(taken, self.sites.share[chosen], None, None)
+        arguments = state, course, batches, np.resize(rates, len(chosen))
+        return jax.tree.map(lambda field: _cast(field, dtype), arguments)
 
-    def example(self) -> tuple:
+    def request(self, each: Sequence[tuple]) -> tuple:
+        """One call, for the arguments of several members that are shaped like this one's."""
+        stacked = jax.tree.map(lambda *fields: np.stack(fields), *each)
+        return adam.one_round, staging.Static((self.kernel, self.space.shape)), stacked
+
+    def example(self, members: int) -> tuple:
         """A call of the right shapes, to compile."""
-        return self._request(self.state, np.zeros((adam.STEPS_A_ROUND, self.size), int), 1, 0.0)
+        chosen = np.zeros((adam.STEPS_A_ROUND, self.size), int)
+        return self.request([self._arguments(self.state, chosen, 1, 0.0)] * members)
 
-    def learn(
-        self, rows: Int[np.ndarray, " r"], steps: int, begun: float = 0.0, seconds: float = math.inf
-    ) -> None:
-        """On these of its rows, until either runs out. `begun` skips that share of the fast steps.
+    def next_round(self, rows: Int[np.ndarray, " r"], rates: Float[np.ndarray, " steps"]) -> tuple:
+        return self._arguments(self.state, self._batches(rows), len(rows), rates)
 
-        Up to as many steps again are free while the likelihood climbs, as an exact simulator needs.
-        """
-        began, done, counted, spare = staging.now(), 0.0, 0, steps
-        while steps and done < 1:
-            stride = done / counted if counted else 1 / steps
-            shares = np.minimum(done + stride * np.arange(adam.STEPS_A_ROUND), 1)
-            rates = _FIRST_RATE + (_LAST_RATE - _FIRST_RATE) * (begun + (1 - begun) * shares)
-            values = self._round(rows, rates)
-            # Three steps apart, batches are of the same sort.
-            gain = (np.mean(values[-6:]) - np.mean(values[2:8])) / min(len(rows), self.size)
-            if gain > _CLIMBING and counted and spare > 0:
-                spare -= len(values)
-            else:
-                counted += len(values)
-            done = max(counted / steps, (staging.now() - began) / seconds)
-
-    def _round(self, rows: Int[np.ndarray, " r"], rates: np.ndarray) -> Float[np.ndarray, " steps"]:
-        found, taken = staging.timed(
-            *self._request(self.state, self._batches(rows), len(rows), rates)
-        )
-        self.state, values = jax.device_get(found)
-        self.round_seconds = min(self.round_seconds, taken)
-        self.steps, self.failures = (
-            self.steps + len(values),
-            self.failures + int(np.isnan(values).sum()),
-        )
+    def advance(self, state: adam.State, values: Float[np.ndarray, " steps"], taken: float) -> None:
+        self.state, self.round_seconds = state, min(self.round_seconds, taken)
+        self.steps += len(values)
+        self.failures += int(np.isnan(values).sum())
         self._widen_if_needed()
-        return values
 
     def drop_idle_cycles(self, rows: Int[np.ndarray, " r"]) -> None:
         """Switches off each cycle that adds too little to the likelihood."""
@@ -156,7 +130,8 @@ class Learner:
         chosen = self._batches(rows)
 
         def likelihood(state: adam.State) -> float:
-            return float(np.mean(np.asarray(staging.run(*self._request(state, chosen, 1, 0.0))[1])))
+            _, values = staging.run(*self.request([self._arguments(state, chosen, 1, 0.0)]))
+            return float(np.mean(np.asarray(values)))
 
         whole, prior = likelihood(self.state), self.prior
         for slot in slots:

@@ -41,6 +41,15 @@ _ABOUT_SEVERAL_TARGETS = {
     "noise_sharing": Belief(0.0, 1.0),
     "noise_std": Belief(-3.5, 1.0),
 }
+_ABOUT_A_SIMULATOR = {
+    "noise_std": Belief(-7.0, 4.0),
+    "effect_std": _IS_OFF,
+    "smooth_std": Belief(1.5, 3.0),
+    "smooth_scale": Belief(2.5, 4.0, 2.0),
+    "matern32_weight": _IS_OFF,
+    "matern12_weight": _IS_OFF,
+    "mixing": Belief(0.0, 0.3),
+}
 
 
 def _beliefs(kind: Kind, columns: float, has_twins: bool) -> dict[str, Belief]:
@@ -73,7 +82,7 @@ def _beliefs(kind: Kind, columns: float, has_twins: bool) -> dict[str, Belief]:
         "cycle_scale": Belief(0.0, 0.0),
         "cycle_scale of codes": Belief(1.5, 2.0),
         "period": Belief(0.0, 0.0),
-    }
+    } | (_ABOUT_A_SIMULATOR if kind.is_simulator else {})
 
 
 def _warp(values: Float[np.ndarray, " n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +174,8 @@ def _for_table(
     kernel: Tabular, kind: Kind, given: Values, rows: Rows, has_twins: bool
 ) -> tuple[Prior, Values]:
     prior = _of_table(kernel, kind, given, rows, has_twins)
-    return prior, _screened(kernel, prior.centre, rows) if kind.is_only_smooth else prior.centre
+    screened = _screened(kernel, prior.centre, rows) if kind.is_only_smooth else prior.centre
+    return prior, np.where(prior.own_std > 0, screened, prior.centre)
 
 
 def _for_tables(kernel: Coregional, kind: Kind, params: Params, rows: Rows) -> tuple[Prior, Values]:

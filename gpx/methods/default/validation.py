@@ -102,7 +102,7 @@ def ensemble_of(
         at_fold, at_audit = zip(*(np.split(field, [len(fold)]) for field in both), strict=True)
         return (Answers(*at_fold), rows.x[fold]), Answers(*at_audit)
 
-    at_folds, at_audit = zip(*ensemble.each(ask, leaving_out=True), strict=True)
+    at_folds, at_audit = zip(*ensemble.each(ask), strict=True)
     for first in range(0, len(members), count):
         group = slice(first, first + count)
         found = at_folds[group]
