@@ -7,6 +7,8 @@ import json
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 
 import nbclient
 import nbformat
@@ -20,7 +22,6 @@ from gpx.cli.main import COMMANDS, main
 from gpx.model import predictor as pure
 from gpx.model import sample as joint
 from gpx.model import update as updating
-from scripts import reference
 from tests.dense import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -81,13 +82,16 @@ def test_docstring_examples(module):
     assert attempted > 0 and failed == 0
 
 
-def test_the_reference_is_current_and_has_every_public_name():
-    text = reference.PAGE.read_text(encoding="utf-8")
-    assert text == reference.page(), "Run scripts/reference.py."
+def test_the_site_builds_strictly_and_has_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", "--conf-dir=docs"]
+    subprocess.run([*command, ROOT, tmp_path / "html"], cwd=ROOT, check=True)
+    text = (tmp_path / "html/docs/api.html").read_text(encoding="utf-8")
     modules = [gpx, gpx.sklearn, *filter(inspect.ismodule, (getattr(gpx, n) for n in gpx.__all__))]
     for module in modules:
         for name in module.__all__:
-            assert re.search(rf"^#+ `?{module.__name__}\.{name}\b", text, re.MULTILINE), name
+            assert re.search(rf'id="(module-)?{module.__name__}\.{name}"', text), name
+    assert 'href="docs/printed.html"' in (tmp_path / "html/index.html").read_text(encoding="utf-8")
+    assert "glossari" in (tmp_path / "html/searchindex.js").read_text(encoding="utf-8")
 
 
 def test_the_headline_is_the_stored_run():

@@ -18,9 +18,8 @@ from absl import app, flags, logging
 from tabulate import tabulate
 
 import gpx
-from peers import boosting
 
-PARTS = flags.DEFINE_list("parts", "accuracy,small,wall,growth,patches", "The checks to run.")
+PARTS = flags.DEFINE_list("parts", "accuracy,small,wall,growth,mixed,patches", "The checks to run.")
 DATASETS = flags.DEFINE_list("datasets", None, "Only these data sets.")
 SEEDS = flags.DEFINE_integer("seeds", 3, "Runs to take the median of.", lower_bound=1)
 
@@ -48,6 +47,20 @@ from peers import work
 rng = np.random.default_rng(0)
 x = rng.uniform(-3, 3, (int(sys.argv[1]), 3))
 y = np.sin(3 * x).prod(1) + 0.1 * rng.normal(size=len(x))
+began = time.perf_counter()
+gpx.predict(gpx.fit(x, y), x[:1000])
+print(time.perf_counter() - began, work.peak_gigabytes())
+"""
+_MIXED = """
+import sys, time, numpy as np, pandas as pd, gpx
+from peers import work
+rng, n = np.random.default_rng(0), int(sys.argv[1])
+numbers, codes = rng.normal(size=(n, 15)), rng.integers([3, 8, 20, 100, 10_000], size=(n, 5))
+y = np.sin(numbers[:, :2]).prod(1) + np.cos(codes[:, 1]) + 0.3 * rng.normal(size=n)
+numbers[rng.random(n) < 0.1, 2] = np.nan
+x = pd.DataFrame(numbers).add_prefix("x")
+for place, column in enumerate(codes.T):
+    x[f"c{place}"] = np.array([f"level {i}" for i in range(10_000)], object)[column]
 began = time.perf_counter()
 gpx.predict(gpx.fit(x, y), x[:1000])
 print(time.perf_counter() - began, work.peak_gigabytes())
@@ -83,6 +96,8 @@ def accuracy() -> Rows:
 
 
 def _small_errors(data: gpx.Dataset, n: int, seed: int) -> list[float]:
+    from peers import boosting  # the other parts run without LightGBM
+
     rows = np.random.default_rng(seed).permutation(len(data.y_train))[:n]
     x, y = data.x_train[rows], data.y_train[rows]
     models = gpx.fit(x, y, seed=seed), gpx.fit(x, y, "full", kernel="matern52_ard")
@@ -138,6 +153,13 @@ def growth() -> Rows:
         }
 
 
+def mixed() -> Rows:
+    """A million rows of 20 columns, with gaps and text. One column has 10,000 levels."""
+    with tempfile.TemporaryDirectory() as folder:
+        taken, gigabytes = map(float, _run(_MIXED, 10**6, folder)[1].split())
+    yield {"rows": 10**6, "s": taken, "GB": gigabytes, "met": gigabytes <= 6}
+
+
 def patches() -> Rows:
     for data in _datasets(["kin40k", "terrain", "pol", "protein"]):
         own, sod = (
@@ -154,7 +176,7 @@ def patches() -> Rows:
 def main(_: list[str]) -> int:
     logging.set_verbosity(logging.WARNING)  # absl would show JAX's search for backends
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (accuracy, small, wall, growth, patches)}
+    parts = {part.__name__: part for part in (accuracy, small, wall, growth, mixed, patches)}
     missed = False
     for name in PARTS.value:
         rows = list(parts[name]())

@@ -51,6 +51,7 @@ class Kept(NamedTuple):
 
     y: Float[Any, "*batch m"]
     is_kept: Bool[Any, "*batch m"]
+    jitter: Float[Any, " *batch"]  # that their factors were made with
 
 
 def team_size(m: int) -> int:
@@ -62,32 +63,34 @@ def _surprise(weights: Array, precision: Array, real: Array) -> Array:
     return jnp.where(real, jnp.abs(weights) / jnp.sqrt(jnp.maximum(precision, 1e-30)), -1)
 
 
-def factorise(kernel: staging.Static, amount: Scalar, params: Params, patches: Rows) -> Factors:
-    def one(patch: Rows) -> Factors:
+def factorise(
+    kernel: staging.Static, jitters: Float[Array, " batch"], params: Params, patches: Rows
+) -> Factors:
+    def one(amount: Scalar, patch: Rows) -> Factors:
         block = dense.Block(kernel.value, amount, params, patch, inverts=False)
         weights, root = block.weights(), block.root()
         return Factors(patch.x, weights, root, _surprise(weights, jnp.sum(root**2, 0), patch.real))
 
-    return blocks.batched(one)(patches)
+    return blocks.batched(one)(jitters, patches)
 
 
 @compiler.on_one_core
 def factorise_many(
-    kernel: staging.Static, amount: Scalar, params: Params, patches: Rows
+    kernel: staging.Static, jitters: Float[Array, " batch"], params: Params, patches: Rows
 ) -> Factors:
     """A team at a time. A team without rows costs nothing."""
     batch, m = patches.y.shape
     if batch <= (size := team_size(m)):
-        return factorise(kernel, amount, params, patches)
+        return factorise(kernel, jitters, params, patches)
 
-    def work(team: Rows) -> Factors:
-        return factorise(kernel, amount, params, team)
+    def work(amounts: Array, team: Rows) -> Factors:
+        return factorise(kernel, amounts, params, team)
 
-    def zeros(team: Rows) -> Factors:
+    def zeros(_: Array, team: Rows) -> Factors:
         return Factors(team.x, 0 * team.y, jnp.zeros((size, m, m), team.y.dtype), 0 * team.y)
 
-    teams = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), patches)
-    found = lax.map(lambda team: lax.cond(team.real.any(), work, zeros, team), teams)
+    teams = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), (jitters, patches))
+    found = lax.map(lambda team: lax.cond(team[1].real.any(), work, zeros, *team), teams)
     return jax.tree.map(lambda a: a.reshape(batch, *a.shape[2:]), found)
 
 
@@ -106,11 +109,18 @@ def _at_new_points(kernel: Kernel, params: Params, patch: Factors, points: Array
 
 
 def _at_own_rows(
-    params: Params, patch: Factors, precision: Array, own: Rows, places: Int[Array, " t"]
+    kernel: Kernel,
+    params: Params,
+    patch: Factors,
+    precision: Float[Array, " m"],
+    amount: Scalar,
+    own: Rows,
+    places: Int[Array, " t"],
 ) -> Found:
-    """Without each of these rows in turn (Dubrule 1983)."""
+    """Without each of these rows in turn (Dubrule 1983). A new point would have no jitter."""
     errors = patch.weights[places] / precision[places]
-    variance = jnp.maximum(1 / precision[places] - calls.row_noise(params, own.known), 0)
+    noise = calls.row_noise(params, own.known) + amount * calls.diagonal(kernel, params, own.x)
+    variance = jnp.maximum(1 / precision[places] - noise, 0)
     coupling = products.dot(products.transposed(patch.roots[:, places]), patch.roots)
     coupling = lax.optimization_barrier(coupling).T  # a transposed product is slower
     others = (patch.surprise >= 0)[:, None] & (jnp.arange(len(patch.x))[:, None] != places)
@@ -158,7 +168,7 @@ def answer_many(
     """`answer`, for many groups of points. Without `kept`, none may be a patch's own rows."""
     (kernel, surprises), size = options.value, questions.places.shape[1]
     at_new_points = blocks.batched(functools.partial(_at_new_points, kernel, params))
-    at_own_rows = blocks.batched(functools.partial(_at_own_rows, params))
+    at_own_rows = blocks.batched(functools.partial(_at_own_rows, kernel, params))
     columns = blocks.batched(functools.partial(_columns, surprises=surprises))
     placed = blocks.batched(functools.partial(calls.coordinates, kernel, params))
 
@@ -175,7 +185,8 @@ def answer_many(
             points = questions.points.take(step)
             ways = [lambda: at_new_points(patches, points.x)]
             if usable is not None:
-                ways.append(lambda: at_own_rows(patches, precision, points, questions.places[step]))
+                given = patches, precision, usable.jitter, points, questions.places[step]
+                ways.append(lambda: at_own_rows(*given))
             found = lax.switch(questions.is_own[step].astype(int), ways)
             found = columns(found, rows, placed(points.x))
             return products.with_part(table, found[None], step)

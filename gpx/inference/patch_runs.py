@@ -34,29 +34,33 @@ def _rows_at(work: Patchwork, rows: Int[np.ndarray, "batch m"]) -> Rows:
     return work.rows().take(rows)._replace(real=rows >= 0).filled()
 
 
-def _factorising(work: Patchwork, rows: Int[np.ndarray, "batch m"], amount: float) -> tuple:
+def _factorising(work: Patchwork, rows: Int[np.ndarray, "batch m"], jitters: np.ndarray) -> tuple:
     kernel, patches = staging.Static(work.kernel), _rows_at(work, rows)
-    return patch.factorise_many, kernel, patches.y.dtype.type(amount), work.params, patches
+    return patch.factorise_many, kernel, jitters, work.params, patches
 
 
 def _options(work: Patchwork) -> staging.Static:
     return staging.Static((work.kernel, work.surprises))
 
 
-def _kept(work: Patchwork, members: np.ndarray, seen: int | None) -> Kept | None:
+def _kept(
+    work: Patchwork, members: np.ndarray, jitters: np.ndarray, seen: int | None
+) -> Kept | None:
     """The default always leaves out rows at some time, so one program serves for everything."""
     if seen is None and not work.surprises:
         return None
-    return Kept(np.asarray(work.y)[members], (members >= 0) & (members < (seen or len(work.y))))
+    is_kept = (members >= 0) & (members < (seen or len(work.y)))
+    return Kept(np.asarray(work.y)[members], is_kept, jitters)
 
 
 def begin_compiling(work: Patchwork, start: Callable[..., Any], seen: int | None = None) -> None:
     members, slots = np.zeros((work.batch, work.m), int), np.zeros(work.questions_shape, np.int32)
     visits = np.zeros((work.batch // slots.shape[1], 3), np.int32)
-    shapes = start(*_factorising(work, members, 0))
+    jitters = np.zeros(work.batch, work.y.dtype)
+    shapes = start(*_factorising(work, members, jitters))
     factors = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
     questions = Questions(visits, slots[:, 0, 0] > 0, _rows_at(work, slots), slots)
-    kept = _kept(work, members, seen)
+    kept = _kept(work, members, jitters, seen)
     start(patch.answer_many, _options(work), work.params, factors, questions, kept)
 
 
@@ -66,13 +70,17 @@ def compile_for(work: Patchwork, seen: int | None = None) -> None:
             begin_compiling(work, start, seen)
 
 
-def _factors(work: Patchwork, rows: Int[np.ndarray, "batch m"]) -> tuple[Factors, float]:
-    amount = 0.0
-    while not np.isfinite((found := staging.call(*_factorising(work, rows, amount))).weights).all():
-        if amount > jitter.LARGEST / 2:
+def _factors(work: Patchwork, rows: Int[np.ndarray, "batch m"]) -> tuple[Factors, np.ndarray]:
+    """With the least jitter that serves each patch."""
+    jitters = np.zeros(len(rows), work.y.dtype)
+    while True:
+        found = staging.call(*_factorising(work, rows, jitters))
+        if not (failed := ~np.isfinite(found.weights).all(1) & (rows >= 0).any(1)).any():
+            return found, jitters
+        if jitters.max() > jitter.LARGEST / 2:
             raise jitter.failure()
-        amount = max(10 * amount, jitter.smallest(work.y.dtype))
-    return found, amount
+        raised = np.maximum(10 * jitters, jitter.smallest(jitters.dtype))
+        jitters = np.where(failed, raised, jitters).astype(jitters.dtype)
 
 
 def store(work: Patchwork) -> None:
@@ -144,8 +152,9 @@ class _Trip:
         work, most = self.work, self.work.questions_shape[0]
 
         def run(job: int) -> list[tuple[np.ndarray, np.ndarray]]:
-            factors, _ = work.stored[job] if work.stored else _factors(work, self.members[job])
-            kept, pending = _kept(work, self.members[job], self.seen), []
+            members = self.members[job]
+            factors, jitters = work.stored[job] if work.stored else _factors(work, members)
+            kept, pending = _kept(work, members, jitters, self.seen), []
             teams, steps = self._steps(job)
             for first in range(0, len(steps), most):
                 slots = _padded(steps[first : first + most], most, -1)

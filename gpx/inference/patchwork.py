@@ -142,7 +142,7 @@ class Patchwork(matrices.Supported):
         return Index(np.asarray(self.centres), few_queries=self.listed is not None)
 
     @functools.cached_property
-    def stored(self) -> list[tuple[Factors, float]]:
+    def stored(self) -> list[tuple[Factors, np.ndarray]]:
         """Each batch of patches' factors and jitter, once `store` has been called."""
         return []
 
@@ -157,7 +157,7 @@ class Patchwork(matrices.Supported):
 
     @property
     def jitter(self) -> float:
-        return max((amount for _, amount in self.stored), default=0.0)
+        return max((float(amounts.max()) for _, amounts in self.stored), default=0.0)
 
     @property
     def batch(self) -> int:
@@ -234,7 +234,8 @@ def _by_brute_force(work: Patchwork, x: Float[Array, "t D"]) -> Answers:
         return jax.lax.top_k(-jnp.sum((points - jax.lax.stop_gradient(query)) ** 2, 1), k)[1]
 
     def attempt(amount: Scalar, patches: Rows) -> tuple[Array, Factors]:
-        factors = patch.factorise(staging.Static(kernel), amount, params, patches)
+        jitters = jnp.full(len(patches.y), amount)
+        factors = patch.factorise(staging.Static(kernel), jitters, params, patches)
         return factors.weights, factors
 
     def one(point: Array) -> Float[Array, "patches answers"]:

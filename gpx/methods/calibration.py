@@ -41,13 +41,6 @@ def hold_out(
     return np.delete(np.arange(n), held), held
 
 
-def log_loss(prediction: Prediction, y: Float[np.ndarray, " t"]) -> float:
-    variance = prediction.variance + prediction.noise_variance
-    return float(
-        0.5 * np.mean(np.log(2 * np.pi * variance) + (y - prediction.mean) ** 2 / variance)
-    )
-
-
 def coverage_95(prediction: Prediction, y: Float[np.ndarray, " t"]) -> float:
     """The share of y inside the central 95% intervals."""
     variance = prediction.variance + prediction.noise_variance

@@ -111,11 +111,6 @@ def rehearsing() -> Iterator[None]:
         _state.rehearses = False
 
 
-def is_measuring() -> bool:
-    """Whether the times of this work are results, which nothing else may disturb."""
-    return _state.rehearses
-
-
 def forget_programs() -> None:
     with _programs_lock:
         _programs.clear()

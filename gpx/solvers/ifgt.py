@@ -169,7 +169,7 @@ def _transform(direct: Product, scaled: np.ndarray, plan: Plan) -> GaussTransfor
 def ifgt_product(
     params: Params, x: Float[ArrayLike, "n D"], error: float = 1e-6, kernel: Kernel = se_ard
 ) -> Product:
-    """The SE product, with each entry within error * signal variance * sum(|v|) of the exact one.
+    """The SE product, with each entry within error * signal variance * sum(`|v|`) of the exact one.
 
     Raises SeriesTooLargeError, with the estimate, where the series is not worth computing.
     """

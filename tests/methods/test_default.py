@@ -292,3 +292,12 @@ def test_answers_do_not_depend_on_how_patches_are_batched(x64, monkeypatch):
     monkeypatch.setattr(tuning, "CPU", tuning.CPU._replace(batch_elements=2 * 64**2))
     monkeypatch.setattr(patchwork, "_MOST_IN_BATCH", 8)
     assert_close(answers(), together, 1e-8)
+
+
+def test_jitter_is_no_part_of_a_left_out_variance(x64):
+    x = np.linspace(0, 1, 60)[:, None]
+    params = gpx.Params(np.zeros(1), np.zeros(()), np.array(-25.0))
+    work = Patchwork.in_cells(gpx.kernels.se_ard, params, Rows(x, np.sin(x[:, 0])), 64, 2)
+    patch_runs.store(work)
+    variance = patch_runs.left_out(work, np.arange(20, 40)).variance
+    assert work.jitter > 0 and variance.max() < work.jitter / 2

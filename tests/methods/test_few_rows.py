@@ -23,6 +23,7 @@ def covered(model, x, y):
         ("pure noise", 10),
         ("new groups", 60),
         ("entered twice", 30),
+        ("exact hills", 300),
         ("beyond a trend", 30),
         ("uneven replicates", 30),
     ],
@@ -32,7 +33,7 @@ def test_intervals_cover_new_points(kind, rows):
     models = [gpx.fit(problem.x, problem.y) for problem in problems]
     shares = [covered(model, *problem[2:]) for model, problem in zip(models, problems, strict=True)]
     assert 0.85 <= np.mean(shares) <= 0.999
-    assert models[0].scores is None and "too few rows" in repr(models[0])
+    assert (models[0].scores is None) == ("too few rows" in repr(models[0])) == (rows < 150)
 
 
 @pytest.mark.parametrize("rows", [1, 3])

@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
+    """Training and test rows, as `gpx.sweep` takes them."""
+
     name: str
     x_train: Float[np.ndarray, "n D"] = dataclasses.field(repr=False)
     y_train: Float[np.ndarray, " n"] = dataclasses.field(repr=False)

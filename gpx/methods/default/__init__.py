@@ -6,7 +6,7 @@
 3. There are three kinds of member (`kinds`): smooth, rough and smooth together, and rough. Each
    also has a plane and an effect for each level. For a skewed target, the first two on logarithms
    replace the third. With a date, they gain a trend and the calendar's cycles, and one has none.
-   Up to 128 rows there is also a very smooth kind, for exact simulators.
+   From 20 to 128 rows there is also a very smooth kind, for exact simulators.
 4. Each member takes steps of Adam on exact likelihoods of 240 rows, under a prior that shrinks
    columns toward each other (`priors`, `learner`, `lessons`). With few rows a kind has several
    members, each with its own draw from the prior and its own fold left out. That averages over

@@ -14,7 +14,8 @@ from gpx.transforms.steps import is_skewed, likeliest_shift
 from gpx.types import Kernel
 
 _FEWEST_FOR_LOGS = 20  # rows; fewer often look skewed by chance
-_MOST_SIMULATED = 128  # rows; more can overrule the usual prior by themselves
+# Rows. Fewer cannot show that a function is that smooth, and more can overrule the usual prior.
+_SIMULATED = range(20, 129)
 
 
 class Kind(NamedTuple):
@@ -95,4 +96,4 @@ def kinds_for(settings: Settings, rows: Rows) -> list[Kind]:
             Kind("rough and smooth, without cycles", True, True, has_cycles=False),
         ]
     usual += logged or [Kind("rough", is_rough=True)]
-    return [*usual, _SIMULATOR] if rows.size <= _MOST_SIMULATED else usual
+    return [*usual, _SIMULATOR] if rows.size in _SIMULATED else usual

@@ -151,10 +151,10 @@ def _refuse_gap(table: Table, columns: Sequence[int], rows: "Rows") -> None:
             "Correct it, or give --drop_missing."
         )
     index = int(np.argmin(rows.is_fine[row]))
-    fault = "missing" if np.isnan(values[row, index]) else "infinite"
+    fault = "missing (NaN or empty)" if np.isnan(values[row, index]) else "infinite"
     raise ValueError(
         f"{where}, column {table.label(columns[index])}: "
-        f"the value is {fault} (NaN, inf or empty). Fill it in, or give --drop_missing."
+        f"the value is {fault}. Fill it in, or give --drop_missing."
     )
 
 
