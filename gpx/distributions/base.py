@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from scipy.special import ndtr, ndtri
 
 from gpx.checks import whole_number
+from gpx.distributions import normal
 
 Values = Float[np.ndarray, "*asked t"]
 
@@ -64,10 +64,10 @@ class Distribution(abc.ABC):
 
     def ppf(self, q: ArrayLike) -> Values:
         """The value that an observation stays at or below with probability q."""
-        return self._value(ndtri(self._checked("q", q, True)))
+        return self._value(normal.quantile(self._checked("q", q, True)))
 
     def isf(self, q: ArrayLike) -> Values:
-        return self._value(-ndtri(self._checked("q", q, True)))
+        return self._value(-normal.quantile(self._checked("q", q, True)))
 
     def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
         """The central interval that holds an observation with at least this probability."""
@@ -75,11 +75,11 @@ class Distribution(abc.ABC):
         return self.ppf(tail), self.isf(tail)
 
     def cdf(self, y: ArrayLike) -> Values:
-        return ndtr(self._score(self._checked("y", y)))
+        return normal.cdf(self._score(self._checked("y", y)))
 
     def sf(self, y: ArrayLike) -> Values:
         """The probability of an observation above y."""
-        return ndtr(-self._score(self._checked("y", y)))
+        return normal.cdf(-self._score(self._checked("y", y)))
 
     def logpdf(self, y: ArrayLike) -> Values:
         """The log density. For a count, or at a spike, it is the log probability of that value."""

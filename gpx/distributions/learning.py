@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
 
+from gpx.distributions import normal
 from gpx.distributions.curve import Curve
 from gpx.distributions.shaped import Shape, Shaped, standardised
 
@@ -47,11 +47,11 @@ def _inner_knots(y: Float[np.ndarray, " n"], is_whole: bool) -> Curve:
     """Quantiles at normal scores, with a flat piece for each spike."""
     values, counts = np.unique(y, return_counts=True)
     n, is_spike = len(y), _spikes(counts) | (is_whole and len(values) <= 12)
-    edges = ndtri(np.r_[0.25, np.cumsum(counts)[:-1], n - 0.25] / n)
+    edges = normal.quantile(np.r_[0.25, np.cumsum(counts)[:-1], n - 0.25] / n)
     low, high = edges[:-1][is_spike] + _JUMP, edges[1:][is_spike] - _JUMP
-    reach = -ndtri(max(1 / (n + 1), 2e-4))
+    reach = -normal.quantile(max(1 / (n + 1), 2e-4))
     scores = np.linspace(-reach, reach, int(np.clip(math.sqrt(n) / 3, 3, 25)))
-    middles = ndtri((np.cumsum(counts) - counts / 2) / n)
+    middles = normal.quantile((np.cumsum(counts) - counts / 2) / n)
     # The value next to a spike is a knot too, so that the outline jumps across any gap there.
     padded = np.r_[False, is_spike, False]
     is_next = (padded[:-2] | padded[2:]) & ~is_spike
@@ -86,10 +86,13 @@ def _outline(y: Float[np.ndarray, " n"], support: Support) -> Curve:
 def _refined(shape: Shape, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Shape:
     """With errors stretched, piece by piece, toward where held-out rows fell."""
     low, high = Shaped(mean, variance, shape).scores_between(y)
-    drawn = ndtri(ndtr(low) + np.random.default_rng(0).random(len(y)) * (ndtr(high) - ndtr(low)))
+    drawn = normal.quantile(
+        normal.cdf(low)
+        + np.random.default_rng(0).random(len(y)) * (normal.cdf(high) - normal.cdf(low))
+    )
     scores = np.where(low < high, drawn, high).clip(-8, 8)
-    found = np.diff(np.quantile(shape.errors(scores), ndtr(_KNOTS))) / np.diff(_KNOTS)
-    rows = len(y) * np.diff(ndtr(_KNOTS))
+    found = np.diff(np.quantile(shape.errors(scores), normal.cdf(_KNOTS))) / np.diff(_KNOTS)
+    rows = len(y) * np.diff(normal.cdf(_KNOTS))
     logs = np.log(found.clip(0.05))
     size = np.average(logs, weights=rows)
     slopes = np.exp(size + (logs - size) * rows / (rows + _DOUBT))

@@ -5,17 +5,19 @@ steep in a long tail. `errors` gives the shape that held-out errors had. For eac
 solved so that the mean and the variance are those of `gpx.predict`.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import log_ndtr, ndtr
 
+from gpx.distributions import normal
 from gpx.distributions.base import Distribution, Values, normal_logpdf
 from gpx.distributions.curve import Curve
 
 _SCORES = np.linspace(-5, 5, 41)
-_MASSES = np.diff(ndtr(_SCORES)) / np.ptp(ndtr(_SCORES))
+_BELOW = np.array([NormalDist().cdf(score) for score in _SCORES])
+_MASSES = np.diff(_BELOW) / np.ptp(_BELOW)
 _MOST_STEPS, _SOLVED, _NEAR_ENOUGH = 30, 1e-3, 0.05
 _CHUNK = 2048
 
@@ -79,9 +81,9 @@ def _solved(shape: Shape, mean: np.ndarray, variance: np.ndarray) -> Float[np.nd
     for _ in range(_MOST_STEPS):
         if not len(rows := np.flatnonzero((np.abs(misses).max(1) > _SOLVED) & (damping < 1e3))):
             break
-        normal = slopes[rows].mT @ slopes[rows]
-        ridge = damping[rows, None, None] * (normal * np.eye(2) + 1e-6 * np.eye(2))
-        step = np.linalg.solve(normal + ridge, slopes[rows].mT @ misses[rows, :, None])[..., 0].T
+        curvature = slopes[rows].mT @ slopes[rows]
+        ridge = damping[rows, None, None] * (curvature * np.eye(2) + 1e-6 * np.eye(2))
+        step = np.linalg.solve(curvature + ridge, slopes[rows].mT @ misses[rows, :, None])[..., 0].T
         step /= np.maximum(np.abs(step).max(0), 1)
         tried = place[:, rows] - step * [np.exp(place[1, rows]), np.ones(len(rows))]
         new_misses, new_slopes = _misses(outline, edges, tried, mean[rows], variance[rows])
@@ -132,5 +134,8 @@ class Shaped(Distribution):
         with np.errstate(divide="ignore", invalid="ignore"):
             slope = steepness * self._spread * errors.slopes[errors.piece(high)]
             density = np.where(np.isfinite(high), normal_logpdf(high) - np.log(slope), -np.inf)
-            near, far = log_ndtr(np.minimum(high, -low)), log_ndtr(np.minimum(low, -high))
+            near, far = (
+                normal.log_cdf(np.minimum(high, -low)),
+                normal.log_cdf(np.minimum(low, -high)),
+            )
             return np.where(low < high, near + np.log(-np.expm1(far - near)), density)

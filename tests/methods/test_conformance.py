@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpx
-from gpx.runtime import staging
+from gpx.runtime import compiler, staging
 from tests import dense
 from tests.dense import assert_close
 
@@ -145,7 +145,10 @@ def test_float32_is_sound_on_nearly_noise_free_data(method):
 
 
 @pytest.mark.parametrize("method", list(gpx.methods.BY_NAME))
-def test_fresh_data_of_one_shape_neither_recompiles_nor_leaks(method):
+def test_fresh_data_of_one_shape_neither_recompiles_nor_leaks(method, monkeypatch):
+    if compiler.is_short_of_room():
+        staging.forget_programs()
+    monkeypatch.setattr(compiler, "is_short_of_room", lambda: False)  # so that none goes midway
     fit(method)
     gc.collect()
     compiled, alive = staging.compile_seconds(), len(jax.live_arrays())
