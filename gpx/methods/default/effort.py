@@ -70,7 +70,8 @@ def usual(rows: Rows, settings: Settings) -> Effort:
     patch, overlap = (256, 4) if is_flat else (768, 2)
     folds = 1 if rows.size > _FEW_ROWS else 3 if rows.size > _VERY_FEW_ROWS else 4
     planned = _STEPS if folds == 1 else _STEPS_ON_FEW_ROWS
-    planned *= 2 if isinstance(augmented.bare(settings.kernel), Coregional) else 1
+    if isinstance(augmented.bare(settings.kernel), Coregional):  # it starts with nothing shared
+        planned = 2 * _STEPS
     steps = tuning.ceil_div(planned * settings.max_iterations, _USUAL_ITERATIONS)
     effort = Effort(0 if settings.fixed else steps, patch, overlap, 1 if settings.fixed else folds)
     if settings.budget_s is None:
