@@ -28,7 +28,7 @@ from gpx.types import Kernel, Params, Prediction, Scalar
 
 MOST_STORED_BYTES = 2**30  # beyond this, patches are factorised for each call and not kept
 _AFTER_EXACT, _POINTS_A_CELL, _CHUNK = 256, 128, 2**16
-_BATCH_FLOATS, _MOST_IN_BATCH = 2**24, 256
+BATCH_FLOATS, _MOST_IN_BATCH = 2**24, 256
 
 
 @jax.tree_util.register_dataclass
@@ -165,7 +165,7 @@ class Patchwork(matrices.Supported):
         count, team = len(self.centres), patch.team_size(self.m)
         if count <= 1:
             return count or team
-        most = min(_BATCH_FLOATS // self.m**2, _MOST_IN_BATCH)
+        most = min(BATCH_FLOATS // self.m**2, _MOST_IN_BATCH)
         return team * max((most if count > 1.5 * most else most // 8) // team, 1)
 
     @property

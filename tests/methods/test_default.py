@@ -13,6 +13,7 @@ from gpx.cli.main import main
 from gpx.inference import patch, patch_runs, patchwork
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.rows import Rows
+from gpx.kernels import tabular
 from gpx.learning import adam, minibatch
 from gpx.methods.default import repeats, weighing
 from gpx.runtime import staging, tuning
@@ -301,3 +302,9 @@ def test_jitter_is_no_part_of_a_left_out_variance(x64):
     patch_runs.store(work)
     variance = patch_runs.left_out(work, np.arange(20, 40)).variance
     assert work.jitter > 0 and variance.max() < work.jitter / 2
+
+
+def test_a_million_rows_are_not_refused_in_six_gigabytes():
+    settings = gpx.methods.Settings(m=1, kernel=tabular.table(16, 8))
+    measured_peak = 3.25e9  # by experiments/benchmarks/default.py --parts=mixed
+    assert measured_peak < 8 * gpx.methods.default.memory(10**6, settings) < 5e9

@@ -90,5 +90,7 @@ def usual(rows: Rows, settings: Settings) -> Effort:
 def memory(n: int, settings: Settings) -> float:
     """In floats: copies of the rows, their places and lists, and the members' stored factors."""
     table = getattr(settings.kernel, "numbers", 16) + getattr(settings.kernel, "codes", 0)
-    stored = min(2.0 * n * min(n, 768), patchwork.MOST_STORED_BYTES / 8)
-    return n * (8.0 * table + 150) + 3 * stored + 12.0 * min(n, MOST_EXACT) ** 2
+    factors = 2.0 * n * min(n, 512 if n > _VERY_MANY_ROWS else 768)
+    if 8 * factors > patchwork.MOST_STORED_BYTES:  # then they are made a batch at a time
+        factors = 2.0 * patchwork.BATCH_FLOATS
+    return n * (8.0 * table + 150) + 4 * factors + 12.0 * min(n, MOST_EXACT) ** 2
