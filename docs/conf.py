@@ -1,5 +1,6 @@
 """Sphinx's settings. The source folder is the whole checkout, so links also work on GitHub."""
 
+import inspect
 import re
 import shutil
 from pathlib import Path
@@ -40,9 +41,21 @@ def _keep_layout(*event: Any) -> None:
     lines[:] = "\n\n".join(blocks).split("\n")
 
 
-def _is_a_field(_: Any, within: str, name: str, value: Any, *rest: Any) -> bool | None:
-    """A record's signature already lists its fields."""
-    return True if within == "class" and not (callable(value) or type(value) is property) else None
+def _is_a_value(value: Any) -> bool:
+    kinds = inspect.isroutine, inspect.isclass, inspect.ismodule
+    return not (any(is_kind(value) for is_kind in kinds) or type(value) is property)
+
+
+def _skip_values(_: Any, within: str, name: str, value: Any, *rest: Any) -> bool | None:
+    """A record's signature already lists its fields, and `_list_values` lists a module's."""
+    return True if _is_a_value(value) else None
+
+
+def _list_values(_: Any, what: str, name: str, module: Any, options: Any, lines: list[str]) -> None:
+    """Kernels and methods are values, which have no docstring of their own."""
+    for each in module.__all__ if what == "module" else ():
+        if _is_a_value(getattr(module, each)):
+            lines += ["", f".. py:data:: {each}", ""]
 
 
 def _without_private_fields(*event: Any) -> tuple[str | None, str | None]:
@@ -58,6 +71,7 @@ def _add_index(app: Any, error: Exception | None) -> None:
 def setup(app: Any) -> None:
     app.connect("source-read", _add_contents)
     app.connect("autodoc-process-docstring", _keep_layout)
-    app.connect("autodoc-skip-member", _is_a_field)
+    app.connect("autodoc-skip-member", _skip_values)
+    app.connect("autodoc-process-docstring", _list_values)
     app.connect("autodoc-process-signature", _without_private_fields)
     app.connect("build-finished", _add_index)
