@@ -6,23 +6,21 @@ Exits with 1 if a target is missed. Needs pandas, the named data sets, and a lar
 import subprocess
 import sys
 import time
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from absl import app, flags, logging
-from tabulate import tabulate
+from absl import app, flags
 
 import gpx
+import limits
 from gpx.harness import benchmark
+from gpx.harness.sweeping import cell_seconds
+from limits import Rows
 
 PARTS = flags.DEFINE_list("parts", "programs,together,auto", "The checks to run.")
 TABLE = flags.DEFINE_string("table", None, "A CSV file, target last, to add to `programs`.")
-Rows = Iterator[tuple[str, float, float]]  # what, the figure, and the most that it may be
 _FIT = "import gpx; data = gpx.load_dataset('kin40k'); gpx.fit(data.x_train, data.y_train)"
-_PHASES = ("select_s", "learn_s", "train_s", "test_s")
 
 
 def programs() -> Rows:
@@ -62,22 +60,15 @@ def _arm(columns: int, rows: int = 4096) -> gpx.Dataset:
 def auto() -> Rows:
     for data in (_arm(8), _arm(32), *map(gpx.load_dataset, ("kin40k", "elevators", "power"))):
         (sod,) = gpx.sweep(data, "sod", 2048, runs=1, progress=False)
-        seconds = sum(sod[phase] for phase in _PHASES)
+        seconds = cell_seconds(sod)
         (own,) = gpx.sweep(data, "auto", budget_s=seconds / 8, runs=1, progress=False)
         yield f"{data.name}: SMSE / SoD's", own["smse"] / sod["smse"], 1
-        share = sum(own[phase] for phase in _PHASES) / seconds
+        share = cell_seconds(own) / seconds
         yield f"{data.name}: time / SoD's {seconds:.2g} s", share, 0.25
 
 
 def main(_: list[str]) -> int:
-    logging.set_verbosity(logging.WARNING)  # absl would show JAX's search for backends
-    warnings.simplefilter("ignore", UserWarning)
-    parts, missed = {part.__name__: part for part in (programs, together, auto)}, False
-    for name in PARTS.value:
-        rows = [[*row, "yes" if row[1] <= row[2] else "NO"] for row in parts[name]()]
-        print(tabulate(rows, [name, "figure", "at most", "met"], "github", ".3g"), "\n", flush=True)
-        missed |= any(row[-1] == "NO" for row in rows)
-    return int(missed)
+    return limits.check([programs, together, auto], PARTS.value)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from tabulate import tabulate
 
 import gpx
+import limits
 
 SIZES = flags.DEFINE_list("sizes", "1000,1300,1900,2700,4000", "The numbers of rows.")
 DIMENSIONS, MOST_RATIO, TURNS = 21, 1.5, 3
@@ -24,12 +25,7 @@ _SPIN_S = 0.3  # BLAS's threads spin for a while after their work, on the cores 
 
 def _best_seconds(work: Callable[[], Any]) -> float:
     time.sleep(_SPIN_S)
-    seconds = []
-    for _ in range(2):
-        began = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds)
+    return limits.best_seconds(work, runs=2)
 
 
 def compared(m: int) -> dict[str, float]:

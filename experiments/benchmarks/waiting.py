@@ -6,22 +6,19 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from absl import app, flags, logging
-from tabulate import tabulate
+from absl import app, flags
 
 import gpx
 import hard_functions
-from gpx.runtime import staging
+import limits
+from limits import Rows
 
 PARTS = flags.DEFINE_list("parts", "starting,learning,hard,posterior", "The checks to run.")
 _NAMED = "kin40k pol elevators protein power sarcos_ias terrain synth8"
-Rows = Iterator[tuple[str, float, float]]  # what, the figure, and the most that it may be
 
 _DATA = """
 import time, numpy as np
@@ -65,15 +62,6 @@ def _process(code: str | list[str], cache: str | None = None) -> tuple[float, An
             text=True,
         )
         return time.perf_counter() - began, json.loads((done.stdout.splitlines() or ["0"])[-1])
-
-
-def _best(work: Callable[[], Any], runs: int = 3) -> float:
-    seconds = []
-    for _ in range(runs):
-        began = staging.now()
-        work()
-        seconds.append(staging.now() - began)
-    return min(seconds)
 
 
 def starting() -> Rows:
@@ -130,10 +118,10 @@ def posterior() -> Rows:
     data = gpx.load_dataset("kin40k")
     x, y = data.x_train[:2001], data.y_train[:2001]
     model = gpx.fit(x[:-1], y[:-1], "full")
-    again = _best(lambda: gpx.fit(x, y, "full", params=model.params, fixed=True))
+    again = limits.best_seconds(lambda: gpx.fit(x, y, "full", params=model.params, fixed=True))
     yield (
         "one more row at n = 2,000 / training again",
-        _best(lambda: gpx.update(model, x[-1:], y[-1:]), 5) / again,
+        limits.best_seconds(lambda: gpx.update(model, x[-1:], y[-1:]), 5) / again,
         0.1,
     )
 
@@ -160,14 +148,7 @@ def posterior() -> Rows:
 
 
 def main(_: list[str]) -> int:
-    logging.set_verbosity(logging.WARNING)  # absl would show JAX's search for backends
-    warnings.simplefilter("ignore", UserWarning)
-    parts, missed = {part.__name__: part for part in (starting, learning, hard, posterior)}, False
-    for name in PARTS.value:
-        rows = [[*row, "yes" if row[1] <= row[2] else "NO"] for row in parts[name]()]
-        print(tabulate(rows, [name, "figure", "at most", "met"], "github", ".3g"), "\n", flush=True)
-        missed |= any(row[-1] == "NO" for row in rows)
-    return int(missed)
+    return limits.check([starting, learning, hard, posterior], PARTS.value)
 
 
 if __name__ == "__main__":
