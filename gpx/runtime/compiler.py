@@ -35,14 +35,14 @@ def on_one_core(function: F) -> F:
     return function
 
 
-def in_haste(rows: Callable[..., int] | None = None) -> Callable[[F], F]:
+def in_haste(rows: Callable[..., int]) -> Callable[[F], F]:
     """Marks a program that a user waits for longer to compile than to run.
 
-    With `rows`, that is only where its one matrix, of rows(*arguments), has large tiles.
+    That is only where its one matrix, of rows(*arguments), has large tiles.
     """
 
     def mark(function: F) -> F:
-        function.is_hasty = lambda *given: not rows or tuning.has_large_tiles(rows(*given))  # type: ignore[attr-defined]
+        function.is_hasty = lambda *given: tuning.has_large_tiles(rows(*given))  # type: ignore[attr-defined]
         return function
 
     return mark

@@ -18,6 +18,7 @@ MOST_EXACT = 2048
 _STEPS, _STEPS_ON_FEW_ROWS, _USUAL_ITERATIONS = 120, 80, 100
 _FEW_ROWS, _VERY_FEW_ROWS = 1200, 64  # hyperparameters then flatter the rows that they have seen
 _MANY_ROWS, _VERY_MANY_ROWS = 12_000, 40_000
+_PATCH, _PATCH_ON_MANY_ROWS = 768, 512
 _SIZES = (64, 128, 256, 384, 512, 768, 1024, 1536)
 _SECONDS_A_KIND = 0.7  # of a budget
 _LEARNING_SHARE = 0.5
@@ -46,7 +47,7 @@ class Effort(NamedTuple):
     def shared_by(self, kinds: int, rows: int) -> "Effort":
         """Large patches cost too much on many rows, and sooner with more than three kinds."""
         is_many = rows > (_MANY_ROWS if kinds > 3 else _VERY_MANY_ROWS)
-        return self._replace(patch=min(self.patch, 512)) if is_many else self
+        return self._replace(patch=min(self.patch, _PATCH_ON_MANY_ROWS)) if is_many else self
 
     def smaller(self, rows: int) -> Iterator["Effort"]:
         sizes = (size for size in _SIZES[::-1] if size < self.patch_for(rows))
@@ -67,7 +68,7 @@ class Effort(NamedTuple):
 def usual(rows: Rows, settings: Settings) -> Effort:
     """In few dimensions, near rows screen off far ones, so small patches lose nothing."""
     is_flat = np.count_nonzero(np.ptp(rows.x[:4096], 0)) <= 3
-    patch, overlap = (256, 4) if is_flat else (768, 2)
+    patch, overlap = (256, 4) if is_flat else (_PATCH, 2)
     folds = 1 if rows.size > _FEW_ROWS else 3 if rows.size > _VERY_FEW_ROWS else 4
     planned = _STEPS if folds == 1 else _STEPS_ON_FEW_ROWS
     if isinstance(augmented.bare(settings.kernel), Coregional):  # it starts with nothing shared
@@ -90,7 +91,7 @@ def usual(rows: Rows, settings: Settings) -> Effort:
 def memory(n: int, settings: Settings) -> float:
     """In floats: copies of the rows, their places and lists, and the members' stored factors."""
     table = getattr(settings.kernel, "numbers", 16) + getattr(settings.kernel, "codes", 0)
-    factors = 2.0 * n * min(n, 512 if n > _VERY_MANY_ROWS else 768)
+    factors = 2.0 * n * min(n, _PATCH_ON_MANY_ROWS if n > _VERY_MANY_ROWS else _PATCH)
     if 8 * factors > patchwork.MOST_STORED_BYTES:  # then they are made a batch at a time
         factors = 2.0 * patchwork.BATCH_FLOATS
     return n * (8.0 * table + 150) + 4 * factors + 12.0 * min(n, MOST_EXACT) ** 2

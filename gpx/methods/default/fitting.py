@@ -39,12 +39,13 @@ def _compile(candidates: Sequence[Candidate], effort: Effort, with_patches: bool
             patch_runs.begin_compiling(candidates[0].outline(effort), begin)
 
 
-def _learn(team: Sequence[Candidate], effort: Effort, split: Split, seconds: float) -> None:
+def _learn(team: Sequence[Candidate], effort: Effort, split: Split) -> None:
     each = []
     for kind, fold, _, learner in team:
         hidden = split.folds[fold] if len(split.folds) > 1 else np.arange(0)
         rows = np.setdiff1d(np.arange(split.seen), hidden)
-        each.append(Lesson(learner, rows, effort.steps_for(kind, len(rows)), seconds=seconds))
+        steps = effort.steps_for(kind, len(rows))
+        each.append(Lesson(learner, rows, steps, seconds=effort.seconds))
     lessons.give(each, effort.team)
     for lesson in each if effort.steps else ():
         lesson.learner.drop_idle_cycles(lesson.rows)
@@ -55,7 +56,7 @@ def _members(candidates: Sequence[Candidate], effort: Effort, split: Split) -> l
     has_one_device = len(workers.own_devices()) == 1  # else the patches are spread, later
 
     def made(team: Sequence[Candidate]) -> list[Member]:
-        _learn(team, effort, split, math.inf)
+        _learn(team, effort, split)
         members = [candidate.member(effort) for candidate in team]
         for member in members if has_one_device else ():
             patch_runs.store(member.posterior)
@@ -70,8 +71,8 @@ def _learn_in_time(
 ) -> Effort:
     """Gives the effort that the time then left can pay for."""
     teams = lessons.in_teams(candidates, effort.team)
-    seconds = effort.seconds / math.ceil(len(teams) / workers.count())
-    list(workers.each(lambda team: _learn(team, effort, split, seconds), teams, spread=True))
+    one_turn = effort._replace(seconds=effort.seconds / math.ceil(len(teams) / workers.count()))
+    list(workers.each(lambda team: _learn(team, one_turn, split), teams, spread=True))
     left = (deadline - staging.now()) * workers.count() / len(candidates)
     rounds = left / min(each.learner.round_seconds for each in candidates)
     return effort.within(rounds, len(split.origin))

@@ -99,8 +99,8 @@ class Learner:
         lower[-1] = np.log(adam.least_jitter(dtype, self.size)) / 2 if free[-1] else -np.inf
         course = adam.Course(self.prior, lower, upper, strides * free, float(rows))
         taken = self.sites.rows.take(chosen)._replace(real=chosen >= 0)
-        batches = Sites(taken, self.sites.share[chosen], None, None)
-        arguments = state, course, batches, np.resize(rates, len(chosen))
+        sites = Sites(taken, self.sites.share[chosen], None, None)
+        arguments = state, course, sites, np.resize(rates, len(chosen))
         return jax.tree.map(lambda field: _cast(field, dtype), arguments)
 
     def request(self, each: Sequence[tuple]) -> tuple:
