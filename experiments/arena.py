@@ -22,7 +22,7 @@ from gpx.harness.curves import Comparison
 
 RIVALS = flags.DEFINE_list("rivals", None, "Files in experiments/rivals. Default: all.")
 RIVAL_RUNS = flags.DEFINE_integer("rival_runs", 1, "Runs of each rival.", lower_bound=1)
-TIME_LIMIT = flags.DEFINE_float("time_limit_s", 90, "The wall time that a rival's cell may take.")
+TIME_LIMIT = flags.DEFINE_float("time_limit_s", 600, "The wall time that a rival's cell may take.")
 RETRY = flags.DEFINE_bool("retry_failed", False, "Run failed cells again.")
 flags.set_default(protocol.RUNS, 3)
 

@@ -32,4 +32,4 @@ class Vecchia:
         return found["mu"], np.sqrt(found["var"])
 
 
-method = gpx.methods.from_estimator("gpboost vecchia", Vecchia, sizes=(10,))
+method = gpx.methods.from_estimator("gpboost vecchia", Vecchia, sizes=(20,))

@@ -27,4 +27,4 @@ class OnSubset:
         return np.hstack([self.model.predict(part, return_std=True) for part in parts])
 
 
-method = gpx.methods.from_estimator("sklearn", OnSubset, sizes=(256, 512))
+method = gpx.methods.from_estimator("sklearn", OnSubset, sizes=(512, 2048))

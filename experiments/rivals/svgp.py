@@ -57,4 +57,4 @@ class Svgp:
             return np.hstack([[each.mean.numpy(), each.stddev.numpy()] for each in found])
 
 
-method = gpx.methods.from_estimator("gpytorch svgp", Svgp, sizes=(256,))
+method = gpx.methods.from_estimator("gpytorch svgp", Svgp, sizes=(256, 1024))
