@@ -119,7 +119,7 @@ def log_likelihood(kernel: Kernel, params: Params, rows: Rows) -> Scalar:
 
     def value_and_gradient(amount: Scalar, params: Params, *rows: Any) -> tuple:
         def one(cluster: Array, own_rows: Rows) -> tuple[Any, Any]:
-            block = dense.Block(kernel, amount, params_of(params, cluster), own_rows)
+            block = dense.Block(kernel, amount, params_of(params, cluster), own_rows, inverts=True)
             by_params, *by_data = block.gradient()
             joint, own = ((), by_params) if separate else (by_params, ())
             return (block.value(), joint), (own, *by_data)
@@ -135,7 +135,7 @@ def log_likelihood(kernel: Kernel, params: Params, rows: Rows) -> Scalar:
 def train(kernel: Kernel, params: Params, rows: Rows, tree: Any) -> LocalPosterior:
     def attempt(amount: Scalar, params: Params, rows: Rows) -> tuple:
         def one(cluster: Array, own_rows: Rows) -> tuple[Array, Array]:
-            block = dense.Block(kernel, amount, params_of(params, cluster), own_rows, inverts=False)
+            block = dense.Block(kernel, amount, params_of(params, cluster), own_rows)
             return block.weights(), block.root()
 
         return blocks.map_items(one, (jnp.arange(rows.size), rows), batch_size(rows.x))
@@ -157,7 +157,7 @@ def cluster_moments(
     """One cluster's mean and latent variance."""
     kernel, params = posterior.kernel, params_of(posterior.params, cluster)
     cross = calls.matrix(kernel, params, x, x_test) * products.indicator(mask, x)[:, None]
-    return moments(kernel, params, cross, weights, products.Triangular(root), x_test)
+    return moments(kernel, params, cross, weights, products.Triangular.of(root), x_test)
 
 
 def _places(owner: Int[Array, " t"], count: int) -> tuple[Int[Array, " count"], Int[Array, " t"]]:

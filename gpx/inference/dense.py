@@ -43,7 +43,7 @@ class Block:
     """
 
     def __init__(
-        self, kernel: Kernel, jitter: Scalar, params: Params, rows: Rows, inverts: bool = True
+        self, kernel: Kernel, jitter: Scalar, params: Params, rows: Rows, inverts: bool = False
     ) -> None:
         self.kernel, self.jitter, self.params, self.n = kernel, jitter, params, rows.size
         self.layout = count, width = tuning.tile_layout(self.n)
@@ -123,7 +123,7 @@ class Block:
 @ownership.jit_with(statics=1)
 def log_likelihood(kernel: Kernel, params: Params, rows: Rows) -> Scalar:
     def value_and_gradient(amount: Scalar, params: Params, *rows: Any) -> tuple:
-        block = Block(kernel, amount, params, Rows(*rows))
+        block = Block(kernel, amount, params, Rows(*rows), inverts=True)
         return block.value(), block.gradient()
 
     return objective.evaluate(value_and_gradient, params, *rows)

@@ -97,7 +97,7 @@ def _appended(old: Any, n: Array, new: Rows) -> Any:
 @ownership.jit_with(statics=1)
 def train(kernel: Kernel, params: Params, rows: Rows) -> ExactPosterior:
     def attempt(amount: Scalar, params: Params, rows: Rows) -> tuple[Array, Array]:
-        block = dense.Block(kernel, amount, params, rows, inverts=False)
+        block = dense.Block(kernel, amount, params, rows)
         return block.weights(), block.root()
 
     (weights, root), amount = jitter.escalate(attempt, params, rows)

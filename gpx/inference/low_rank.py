@@ -58,7 +58,7 @@ class _FirstPass:
         self.root = tiles.inverse_factor(kuu)
         if inducing.real is not None:  # padding then projects to zero
             self.root *= inducing.real
-        self.whiten = products.Triangular(self.root)
+        self.whiten = products.Triangular.of(self.root)
         self.block_rows = tuning.block_rows(len(inducing.x))
 
         (strips, projected, total), _ = blocks.stream(self._summarise, self.rows, self.block_rows)
@@ -97,7 +97,7 @@ class _FirstPass:
         """The value's gradient in params, the inducing points, x, y and any known noise."""
         kernel, params, inducing = self.kernel, self.params, self.inducing
         upper = products.transposed(self.root)
-        unwhiten = products.Triangular(upper, lower=False)
+        unwhiten = products.Triangular.of(upper, lower=False)
 
         def second_pass(rows: Rows, real: Array) -> tuple[Any, Any]:
             x, y, real = rows.x, rows.y, real if rows.real is None else real & rows.real

@@ -14,6 +14,7 @@ from gpx.inference.rows import Rows
 from gpx.kernels import calls
 from gpx.kernels.distances import squared_distances
 from gpx.linalg import products
+from gpx.linalg.products import Triangular
 from gpx.runtime import blocks, compiler, staging, tuning
 from gpx.types import Kernel, Params, Prediction, Scalar
 
@@ -44,6 +45,7 @@ class Questions(NamedTuple):
     is_own: Bool[Any, " steps"]  # whether the points are the patches' own rows
     points: Rows  # of shape (steps, b, t)
     places: Int[Any, "steps b t"]  # of own rows within their patch
+    leaves_out: Bool[Any, ""]  # whether any answer must do without some of its patch's rows
 
 
 class Kept(NamedTuple):
@@ -67,7 +69,7 @@ def factorise(
     kernel: staging.Static, jitters: Float[Array, " batch"], params: Params, patches: Rows
 ) -> Factors:
     def one(amount: Scalar, patch: Rows) -> Factors:
-        block = dense.Block(kernel.value, amount, params, patch, inverts=False)
+        block = dense.Block(kernel.value, amount, params, patch)
         weights, root = block.weights(), block.root()
         return Factors(patch.x, weights, root, _surprise(weights, jnp.sum(root**2, 0), patch.real))
 
@@ -102,8 +104,15 @@ def _restricted(patch: Factors, kept: Kept) -> tuple[Factors, Float[Array, " m"]
     return Factors(patch.x, weights, root, _surprise(weights, precision, kept.is_kept)), precision
 
 
-def _at_new_points(kernel: Kernel, params: Params, patch: Factors, points: Array) -> Found:
-    cross, root = calls.matrix(kernel, params, patch.x, points), products.Triangular(patch.roots)
+def _unrestricted(patches: Factors, _: Kept) -> tuple[Factors, Float[Array, "b m"]]:
+    """With a filler for the diagonal, which only a patch's own rows would read."""
+    return patches, patches.weights
+
+
+def _at_new_points(
+    kernel: Kernel, params: Params, patch: Factors, root: Triangular, points: Float[Array, "t D"]
+) -> Found:
+    cross = calls.matrix(kernel, params, patch.x, points)
     seen = jnp.broadcast_to(patch.surprise[:, None], cross.shape)
     return *moments(kernel, params, cross, patch.weights, root, points), seen
 
@@ -135,7 +144,7 @@ def _nearby_surprise(
     real = (surprise >= 0).astype(rows.dtype)
     r2 = jnp.maximum(squared_distances(rows - rows[0], points - rows[0]), 0)
     r2 = jnp.minimum(r2 / (jnp.sum(real * r2, 0) / jnp.sum(real, 0).clip(1) + 1e-20), 100)
-    weights = (real * (1 / (r2 + share)) ** power for share, power in REACHES)
+    weights = (products.apart(real * (1 / (r2 + share)) ** power) for share, power in REACHES)
     return [jnp.sum(weight * surprise, 0) / (weight.sum(0) + 1e-30) for weight in weights]
 
 
@@ -152,7 +161,8 @@ def answer(
 
     def one(patch: Factors, points: Array) -> Array:
         rows, own = (calls.coordinates(kernel, params, x) for x in (patch.x, points))
-        return _columns(_at_new_points(kernel, params, patch, points), rows, own, surprises)
+        found = _at_new_points(kernel, params, patch, Triangular.of(patch.roots), points)
+        return _columns(found, rows, own, surprises)
 
     return blocks.batched(one)(factors, points)
 
@@ -177,13 +187,15 @@ def answer_many(
         patches, usable = jax.tree.map(
             lambda a: products.part(a, team * size, size), (factors, kept)
         )
-        rows = placed(patches.x)
         if usable is not None:
-            patches, precision = blocks.batched(_restricted)(patches, usable)
+            patches, precision = lax.cond(
+                questions.leaves_out, blocks.batched(_restricted), _unrestricted, patches, usable
+            )
+        rows, roots = placed(patches.x), blocks.batched(Triangular.of)(patches.roots)
 
         def take_step(step: Array, table: Array) -> Array:
             points = questions.points.take(step)
-            ways = [lambda: at_new_points(patches, points.x)]
+            ways = [lambda: at_new_points(patches, roots, points.x)]
             if usable is not None:
                 given = patches, precision, usable.jitter, points, questions.places[step]
                 ways.append(lambda: at_own_rows(*given))

@@ -59,7 +59,7 @@ def begin_compiling(work: Patchwork, start: Callable[..., Any], seen: int | None
     jitters = np.zeros(work.batch, work.y.dtype)
     shapes = start(*_factorising(work, members, jitters))
     factors = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)
-    questions = Questions(visits, slots[:, 0, 0] > 0, _rows_at(work, slots), slots)
+    questions = Questions(visits, slots[:, 0, 0] > 0, _rows_at(work, slots), slots, np.False_)
     kept = _kept(work, members, jitters, seen)
     start(patch.answer_many, _options(work), work.params, factors, questions, kept)
 
@@ -146,6 +146,7 @@ class _Trip:
             (places >= 0).any((1, 2)),
             self.points.take(slots // self.owners.shape[1]).filled(),
             places.clip(0),
+            np.bool_(self.seen is not None),
         )
 
     def answered(self, options: staging.Static, params: Params) -> Float[np.ndarray, "t p a"]:

@@ -74,7 +74,7 @@ def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction
 @ownership.jit
 def _predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
     kernel, params = posterior.kernel, posterior.params
-    root = products.Triangular(posterior.root)
+    root = products.Triangular.of(posterior.root)
 
     def block(x: Array) -> tuple[Array, Array]:
         cross = calls.matrix(kernel, params, posterior.inputs, x)

@@ -39,12 +39,12 @@ class ColumnwiseTerm(Term):
         return self.pulled_back(self.compared, params, xa, xb, weights)
 
     def pulled_back(
-        self, part: Callable[..., Array], params: Params, xa: Array, xb: Array, weights: Array
-    ) -> Gradients:
+        self, part: Callable[..., Array], params: Any, xa: Array, xb: Array, weights: Array
+    ) -> tuple[Any, Array, Array]:
         """If xa is xb, the whole gradient in the points is given as that in xa."""
         using = distances.SYMMETRIC if xa is xb else distances.CLOSED_FORM
 
-        def matrix(params: Params, a: Array, b: Array) -> Array:
+        def matrix(params: Any, a: Array, b: Array) -> Array:
             a = self.chosen(a)
             return part(using, params, a, a if xa is xb else self.chosen(b))
 

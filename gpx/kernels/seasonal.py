@@ -5,16 +5,17 @@ The trend is Matern 3/2. A cycle is `periodic`, times a slow decay so that its s
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.kernels.distances import Columnwise
+from gpx.kernels.distances import Columnwise, squared_distances
 from gpx.kernels.expression import Slot, namespace
-from gpx.kernels.tabular import Tabular
+from gpx.kernels.tabular import Part, Tabular, Values
 from gpx.types import Params
 
 CYCLES = {"year": 365.2425, "week": 7.0, "day": 1.0}  # in days
@@ -34,41 +35,42 @@ class Seasonal(Tabular):
         return range(1, self.numbers)
 
     @staticmethod
-    def _stds(values: dict[str, Any]) -> Any:
+    def _stds(values: Values) -> Any:
         stds = [values[f"{name}_std"] for name in (*CYCLES, "trend")]
         return namespace(stds[0]).concatenate(stds)
 
-    def _optional(self, values: dict[str, Any]) -> list[tuple[Callable[..., Array], Any]]:
+    def _optional(self, values: Values) -> list[tuple[Part, Any]]:
         return [*super()._optional(values), (self._calendar, self._stds(values))]
 
     @staticmethod
-    def _wound(values: dict[str, Any], x: Float[Any, "n D"]) -> tuple[Any, Any]:
-        """The two coordinates of each date on each cycle's circle."""
+    def _wound(values: Values, x: Float[Any, "n D"]) -> Float[Any, "n 2 cycles"]:
+        """The place of each date on a unit circle for each cycle."""
         xp = namespace(x)
-        periods = values["period"] if xp is not jnp else jax.lax.stop_gradient(values["period"])
-        angles, radii = 2 * math.pi * x[:, :1] * xp.exp(-periods), xp.exp(-values["cycle_width"])
-        return radii * xp.cos(angles), radii * xp.sin(angles)
+        periods = values["period"] if xp is np else jax.lax.stop_gradient(values["period"])
+        angles = 2 * math.pi * x[:, :1] / periods
+        return xp.stack([xp.cos(angles), xp.sin(angles)], 1)
 
-    def _calendar(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
-        values = self.named(params, xa.shape[1])
-        stds, lags = self._stds(values), (xa[:, :1] - xb[:, 0]) ** 2
-        apart = jnp.abs(xa[:, :1] - xb[:, 0]) * math.sqrt(3) * jnp.exp(-values["trend_scale"])
-        total = (1 + apart) * jnp.exp(2 * stds[-1] - apart)
-        differing = self._differing(using, jnp.exp(-values["cycle_scale"]), xa, xb)
-        circles = list(zip(self._wound(values, xa), self._wound(values, xb), strict=True))
-        for i, life in enumerate(values["cycle_life"]):
-            around = sum((a[:, i, None] - b[:, i]) ** 2 for a, b in circles) / 2
-            decay = jax.lax.rsqrt(1 + lags * jnp.exp(-2 * life))
-            total += jnp.exp(2 * stds[i] - around - differing) * decay
+    def _calendar(self, using: Columnwise, values: Values, xa: Array, xb: Array) -> Array:
+        variances, lags = self._stds(values) ** 2, squared_distances(xa[:, :1], xb[:, :1])
+        spans = jnp.abs(xa[:, :1] - xb[:, 0]) * (math.sqrt(3) / values["trend_scale"])
+        total = variances[-1] * (1 + spans) * jnp.exp(-spans)
+        differing = self._differing(using, 1 / values["cycle_scale"], xa, xb)
+        a, b = self._wound(values, xa), self._wound(values, xb)
+        sharpness, fading = 0.5 / values["cycle_width"] ** 2, 1 / values["cycle_life"] ** 2
+        for i in range(len(CYCLES)):
+            around = sharpness[i] * squared_distances(a[..., i], b[..., i])
+            total += (
+                variances[i] * jnp.exp(-around - differing) * jax.lax.rsqrt(1 + fading[i] * lags)
+            )
         return total
 
     def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
-        xp, values = namespace(x), self.named(params, x.shape[1])
-        sizes = xp.exp(self._stds(values))
-        drift = xp.exp(-xp.concatenate([values["cycle_life"], values["trend_scale"]])) * sizes
-        circles = (each * sizes[:-1] for each in self._wound(values, x))
-        along = x[:, :1] * xp.linalg.norm(drift)
-        return xp.concatenate([super().coordinates(params, x), along, *circles], 1)
+        xp, values = namespace(x), self._values(self._sizes(params))
+        stds = self._stds(values)
+        drift = stds / xp.concatenate([values["cycle_life"], values["trend_scale"]])
+        circles = self._wound(values, x) * (stds[:-1] / values["cycle_width"])
+        own = x[:, :1] * xp.linalg.norm(drift), circles.reshape(len(x), 2 * len(CYCLES))
+        return xp.concatenate([super().coordinates(params, x), *own], 1)
 
 
 def dated_table(numbers: int, codes: int) -> Seasonal:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from gpx.kernels.distances import squared_distances
 from gpx.kernels.expression import Gradients, Slot, namespace
 from gpx.kernels.term import Term, lengthscale_slots
-from gpx.linalg.products import dot
+from gpx.linalg.products import apart, dot
 from gpx.runtime import tuning
 from gpx.types import Params
 
@@ -24,8 +24,8 @@ from gpx.types import Params
 class Stationary(Term):
     """Signal variance times `shape(r^2, *extras)`, with r in lengthscales.
 
-    `slope` is the shape's derivative in r^2. `extras` are the names and starts of further positive
-    hyperparameters, whose logarithms end `log_lengthscale`.
+    `slope` is the shape's derivative in r^2, and neither is given a negative r^2. `extras` are the
+    names and starts of further positive hyperparameters, whose logarithms end `log_lengthscale`.
     """
 
     shape: Callable[..., Any]
@@ -77,6 +77,7 @@ class Stationary(Term):
         # loop that does so is not vectorised.
         spare = int(len(a) > tuning.current().tile // 2)
         r2 = squared_distances(jnp.pad(a, ((0, spare), (0, 0))), b, self.rough)[: len(a)]
+        r2 = jnp.maximum(r2, 0)
         variance = jnp.exp(2 * params.log_signal_std)
         extras = self.extra_values(params, own_a.shape[1])
         slopes = weights * self.slope(r2, *extras)
@@ -88,7 +89,7 @@ class Stationary(Term):
         else:
 
             def weighted(extras: tuple[Array, ...]) -> Array:
-                return jnp.sum(weights * self.shape(jnp.maximum(r2, 0), *extras))
+                return jnp.sum(weights * self.shape(r2, *extras))
 
             total, by_extras = jax.value_and_grad(weighted)(extras)
             if extras:
@@ -127,12 +128,11 @@ def correlation(kernel: Stationary, r2: Float[Array, "..."], extras: tuple) -> F
 @correlation.defjvp
 def _correlation_jvp(kernel: Stationary, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # Autodiff through the square root would give NaN at duplicate points; the slope is finite.
-    r2, extras = primals
+    r2, extras = jnp.maximum(primals[0], 0), primals[1]
     change = kernel.slope(r2, *extras) * tangents[0]
     if extras:
-        at_distance = functools.partial(kernel.shape, jnp.maximum(r2, 0))
-        change += jax.jvp(at_distance, extras, tangents[1])[1]
-    return correlation(kernel, r2, extras), change
+        change += jax.jvp(functools.partial(kernel.shape, r2), extras, tangents[1])[1]
+    return correlation(kernel, *primals), change
 
 
 def _safe_sqrt(r2: Array) -> Array:
@@ -151,7 +151,7 @@ def _se(r2: Array) -> Array:
 
 
 def _se_slope(r2: Array) -> Array:
-    return -0.5 * _se(r2.clip(0))
+    return -0.5 * _se(r2)
 
 
 def _matern12(r2: Array) -> Array:
@@ -160,8 +160,9 @@ def _matern12(r2: Array) -> Array:
 
 def _matern12_slope(r2: Array) -> Array:
     # Points closer than this add less to a gradient than their rounding error would.
-    apart, xp = r2 > jnp.finfo(r2.dtype).eps, namespace(r2)
-    return xp.where(apart, -0.5 * _matern12(r2) / xp.where(apart, _safe_sqrt(r2), 1), 0)
+    differ = r2 > jnp.finfo(r2.dtype).eps
+    distance = jnp.where(differ, _safe_sqrt(r2), 1)
+    return jnp.where(differ, -0.5 * apart(_matern12(r2)) / apart(distance), 0)
 
 
 def _matern32(r2: Array) -> Array:
@@ -187,7 +188,7 @@ def _rational(r2: Array, alpha: Array) -> Array:
 
 
 def _rational_slope(r2: Array, alpha: Array) -> Array:
-    return -0.5 * _rational(r2.clip(0), alpha) / (1 + r2.clip(0) / (2 * alpha))
+    return -0.5 * _rational(r2, alpha) / (1 + r2 / (2 * alpha))
 
 
 se_ard = Stationary("se_ard", _se, _se_slope)

@@ -12,6 +12,7 @@ kernels, so that tables of about the same width share compiled programs.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,14 +20,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from gpx.kernels.columnwise import ColumnwiseTerm, scattered
 from gpx.kernels.distances import Columnwise, squared_distances
 from gpx.kernels.embedded import flexible
 from gpx.kernels.expression import OFF, Gradients, Names, Slot, namespace, unpacked
 from gpx.kernels.stationary import correlation
-from gpx.linalg.products import dot
+from gpx.linalg.products import apart, dot
 from gpx.types import Params
 
 PIECES = 8  # of each warp
@@ -40,6 +41,12 @@ _SUMMANDS = {
 }
 _WIDEST_MIXING, _WIDEST = 32, 20_000
 _PLACES = 4  # dimensions in which a column's levels are scattered, to find neighbours
+_FAINTEST = math.exp(OFF / 2)  # std of a part that is switched on
+
+# The signal std and then `log_lengthscale`, with no logarithms left; and those by name.
+Sizes = Float[Any, " slots"]
+Values = dict[str, Any]
+Part = Callable[[Columnwise, Values, Array, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -97,110 +104,120 @@ class Tabular(ColumnwiseTerm):
         every = [str(name) for name in dict.fromkeys(owners[unpacked(params) > OFF / 2]) if name]
         return {name: self.without(params, [o for o in every if o != name]) for name in every}
 
-    def _optional(self, values: dict[str, Any]) -> list[tuple[Callable[..., Array], Any]]:
-        """The costly parts, each with the log stds that can switch it off."""
+    def _sizes(self, params: Params) -> Sizes:
+        """Every logarithm is undone at once, because each separate one would be compiled."""
+        xp, is_log = namespace(params.log_lengthscale), _are_logs(self)
+        stored = xp.concatenate([xp.reshape(params.log_signal_std, 1), params.log_lengthscale])
+        return xp.where(is_log, xp.exp(stored * is_log), stored)
+
+    def _values(self, sizes: Sizes) -> Values:
+        return {"std": sizes[:1]} | self.by_name(sizes[1:], self.numbers + self.codes)
+
+    def _optional(self, values: Values) -> list[tuple[Part, Any]]:
+        """The costly parts, each with the stds that can switch it off."""
         return [(self._rough, values["rough_std"]), (self._smooth, values["smooth_std"])]
 
-    def _warped(self, values: dict[str, Any], x: Float[Any, "n D"]) -> Float[Any, "n numbers"]:
+    def _warped(self, values: Values, x: Float[Any, "n D"]) -> Float[Any, "n numbers"]:
         xp, knots = namespace(x), values["knot"].reshape(-1, self.numbers)
-        slopes = xp.exp(
-            values["warp"].reshape(-1, self.numbers) - values["rough_scale"][: self.numbers]
-        )
+        slopes = values["warp"].reshape(-1, self.numbers) / values["rough_scale"][: self.numbers]
         # The outer pieces go on beyond the data.
-        edges = xp.pad(knots, ((1, 1), (0, 0)), constant_values=((-np.inf, np.inf), (0, 0)))
-        low, high = (jax.lax.stop_gradient(e) if xp is jnp else e for e in (edges[:-1], edges[1:]))
-        pieces = xp.clip(x[:, None, : self.numbers], low, high) - xp.clip(0, low, high)
-        return xp.einsum("npd,pd->nd", pieces, slopes) if xp is np else jnp.sum(pieces * slopes, 1)
+        edges = [-np.inf, *(knots if xp is np else jax.lax.stop_gradient(knots)), np.inf]
+        x, pieces = x[:, : self.numbers], zip(slopes, edges, edges[1:], strict=False)
+        return sum(
+            slope * (xp.clip(x, low, high) - xp.clip(0.0, low, high)) for slope, low, high in pieces
+        )
 
-    def _mixed(self, values: dict[str, Any], x: Float[Any, "n D"]) -> Float[Any, "n numbers"]:
-        xp = namespace(x)
-        scaled = x[:, : self.numbers] * xp.exp(-values["smooth_scale"][: self.numbers])
+    def _mixed(self, values: Values, x: Float[Any, "n D"]) -> Float[Any, "n numbers"]:
+        scaled = x[:, : self.numbers] / values["smooth_scale"][: self.numbers]
         if "mixing" not in values:
             return scaled
         mixing = values["mixing"].reshape(self.numbers, -1)
-        return scaled + (scaled @ mixing if xp is np else dot(scaled, mixing))
+        return scaled + (scaled @ mixing if namespace(x) is np else dot(scaled, mixing))
 
     def _differing(self, using: Columnwise, costs: Float[Array, " D"], xa: Array, xb: Array) -> Any:
         codes = slice(self.numbers, None)
         return using.mismatches(costs[codes], xa[:, codes], xb[:, codes]) if self.codes else 0
 
-    def _simple(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
-        values, width = self.named(params, xa.shape[1]), self.numbers
-        effects = jnp.exp(2 * values["effect_std"])
-        plane = jnp.exp(2 * params.log_signal_std) + dot(
-            xa[:, :width] * effects[:width], xb[:, :width].T
-        )
-        levels = effects[width:].sum() - self._differing(using, effects, xa, xb)
-        columns = jax.lax.stop_gradient(values["value_column"]).round().astype(np.int32)
-        repeats = (x.take(columns, 1, mode="clip") for x in (xa, xb))
-        sizes = jnp.exp(2 * values["value_std"])
-        levels += sizes.sum() - using.mismatches(sizes, *repeats)
-        return plane + levels + jnp.exp(2 * values["twin_std"]) * _are_twins(xa, xb)
+    def _simple(self, using: Columnwise, values: Values, xa: Array, xb: Array) -> Array:
+        effects, width = values["effect_std"] ** 2, self.numbers
+        plane = values["std"] ** 2 + dot(xa[:, :width] * effects[:width], xb[:, :width].T)
+        repeating = jax.lax.stop_gradient(values["value_column"]).round().astype(np.int32)
+        columns = jnp.concatenate([np.arange(width, xa.shape[1], dtype=np.int32), repeating])
+        variances = jnp.concatenate([effects[width:], values["value_std"] ** 2])
+        lost = using.mismatches(variances, *(x.take(columns, 1, mode="clip") for x in (xa, xb)))
+        return plane + (variances.sum() - lost) + values["twin_std"] ** 2 * _are_twins(xa, xb)
 
-    def _rough(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
-        values = self.named(params, xa.shape[1])
+    def _rough(self, using: Columnwise, values: Values, xa: Array, xb: Array) -> Array:
         a = self._warped(values, xa)
         distance = using.manhattan(a, a if xa is xb else self._warped(values, xb))
-        distance += self._differing(using, jnp.exp(-values["rough_scale"]), xa, xb)
-        return jnp.exp(2 * values["rough_std"] - distance)
+        distance += self._differing(using, 1 / values["rough_scale"], xa, xb)
+        return values["rough_std"] ** 2 * jnp.exp(-distance)
 
-    def _smooth(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
-        values, centre = self.named(params, xa.shape[1]), jax.lax.stop_gradient(xa[0])
+    def _smooth(self, using: Columnwise, values: Values, xa: Array, xb: Array) -> Array:
+        centre = jax.lax.stop_gradient(xa[0])
         a = self._mixed(values, xa - centre)
         r2 = squared_distances(a, a if xa is xb else self._mixed(values, xb - centre), True)
-        r2 += self._differing(using, jnp.exp(-2 * values["smooth_scale"]), xa, xb)
-        extras = tuple(jnp.exp(values[name][0]) for name, _ in flexible.extras)
-        return jnp.exp(2 * values["smooth_std"]) * correlation(flexible, r2, extras)
+        r2 += self._differing(using, 1 / values["smooth_scale"] ** 2, xa, xb)
+        extras = tuple(values[name][0] for name, _ in flexible.extras)
+        return values["smooth_std"] ** 2 * correlation(flexible, r2, extras)
 
-    def _summed(self, params: Params, of_part: Callable[..., Any]) -> Any:
+    def _summed(self, sizes: Sizes, of_part: Callable[[Part], Any]) -> Any:
         """A part that is switched off costs nothing, so one program serves every kind of member."""
-        values, total = self.named(params, self.numbers + self.codes), of_part(self._simple)
-        for part, stds in self._optional(values):
+        total = jax.tree.map(apart, of_part(self._simple))
+        for part, stds in self._optional(self._values(sizes)):
 
-            def with_part(total: Any, part: Any = part) -> Any:
-                return jax.tree.map(jnp.add, total, of_part(part))
+            def with_part(total: Any, part: Part = part) -> Any:
+                return jax.tree.map(lambda a, b: apart(a + b), total, of_part(part))
 
-            total = jax.lax.cond(stds.max() > OFF / 2, with_part, lambda total: total, total)
+            total = jax.lax.cond(stds.max() > _FAINTEST, with_part, lambda total: total, total)
         return total
 
     def compared(self, using: Columnwise, params: Params, xa: Array, xb: Array) -> Array:
-        return self._summed(params, lambda part: part(using, params, xa, xb))
+        sizes = self._sizes(params)
+        return self._summed(sizes, lambda part: part(using, self._values(sizes), xa, xb))
 
     def contract(self, params: Params, xa: Array, xb: Array, weights: Array) -> Gradients:
-        return self._summed(params, lambda part: self.pulled_back(part, params, xa, xb, weights))
+        sizes, to_params = jax.vjp(self._sizes, params)
+
+        def gradients(part: Part) -> tuple[Sizes, Array, Array]:
+            def matrix(using: Columnwise, sizes: Sizes, xa: Array, xb: Array) -> Array:
+                return part(using, self._values(sizes), xa, xb)
+
+            return self.pulled_back(matrix, sizes, xa, xb, weights)
+
+        by_sizes, by_a, by_b = self._summed(sizes, gradients)
+        return to_params(by_sizes)[0], by_a, by_b
 
     def diagonal(self, params: Params, x: Float[Array, "n D"]) -> Float[Array, " n"]:
-        values, x = self.named(params, x.shape[1]), self.chosen(x)
-        effects, width = jnp.exp(2 * values["effect_std"]), self.numbers
-        stds = [
-            values["twin_std"],
-            values["value_std"],
-            *(stds for _, stds in self._optional(values)),
-        ]
-        level = (
-            jnp.exp(2 * jnp.hstack([params.log_signal_std, *stds])).sum() + effects[width:].sum()
+        values, x, width = self._values(self._sizes(params)), self.chosen(x), self.numbers
+        effects = values["effect_std"]
+        stds = [values["std"], values["twin_std"], values["value_std"], effects[width:]]
+        stds += [stds for _, stds in self._optional(values)]
+        return jnp.sum(jnp.concatenate(stds) ** 2) + jnp.sum(
+            (x[:, :width] * effects[:width]) ** 2, 1
         )
-        return level + jnp.sum(x[:, :width] ** 2 * effects[:width], 1)
 
     def coordinates(self, params: Params, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
         """Each part counts by how fast it makes the function change."""
-        xp, values, width = namespace(x), self.named(params, x.shape[1]), self.numbers
-        x, blocks = self.chosen(x), []
-        log_rate = 2 * values["rough_std"] - values["rough_scale"]
-        if xp is jnp or values["rough_std"][0] > OFF / 2:
-            blocks.append(
-                self._warped(values, x) * xp.exp(log_rate / 2 + values["rough_scale"])[:width]
-            )
-        else:
-            blocks.append(0 * x[:, :width])
-        blocks.append(self._mixed(values, x) * xp.exp(values["smooth_std"]))
-        smooth_rate = 2 * (values["smooth_std"] - values["smooth_scale"])
-        apart = xp.exp(2 * values["effect_std"]) + xp.exp(log_rate) + xp.exp(smooth_rate)
-        places = scattered(x[:, width:], _PLACES) * xp.sqrt(apart[width:, None])
-        return xp.concatenate([*blocks, places.reshape(len(x), _PLACES * self.codes)], 1)
+        xp, values, width = namespace(x), self._values(self._sizes(params)), self.numbers
+        x, rough_std, smooth_std = self.chosen(x), values["rough_std"], values["smooth_std"]
+        rough = 0 * x[:, :width]
+        if xp is jnp or rough_std[0] > _FAINTEST:
+            rough = self._warped(values, x) * (rough_std * xp.sqrt(values["rough_scale"][:width]))
+        smooth = self._mixed(values, x) * smooth_std
+        rates = rough_std**2 / values["rough_scale"] + (smooth_std / values["smooth_scale"]) ** 2
+        spreads = xp.sqrt(values["effect_std"] ** 2 + rates)[width:, None]
+        places = scattered(x[:, width:], _PLACES) * spreads
+        return xp.concatenate([rough, smooth, places.reshape(len(x), _PLACES * self.codes)], 1)
 
     def variance(self, params: Params, x: Float[Any, "n D"]) -> Any:
         return namespace(x).ones((), x.dtype)  # its coordinates already carry its size
+
+
+@functools.lru_cache(64)
+def _are_logs(kernel: Tabular) -> Bool[np.ndarray, " slots"]:
+    slots = kernel.own_slots(range(kernel.numbers + kernel.codes))
+    return np.array([True, *(slot.is_log for slot in slots)])
 
 
 def _are_twins(xa: Float[Array, "a D"], xb: Float[Array, "b D"]) -> Array:

@@ -118,7 +118,9 @@ class Term(Operand):
 
     def named(self, params: Params, width: int) -> dict[str, Float[Any, " entries"]]:
         """Its hyperparameters for `width` columns of its own, by name, as they are stored."""
-        vector = params.log_lengthscale.reshape(-1)
+        return self.by_name(params.log_lengthscale.reshape(-1), width)
+
+    def by_name(self, vector: Float[Any, " slots"], width: int) -> dict[str, Any]:
         return {name: vector[span] for name, span in _spans(self, width)}
 
     def embedding(self, params: Params, width: int) -> Callable[[Any], Any]:

@@ -58,7 +58,7 @@ def _round(
     def gradient(values: Array, batch: Sites) -> tuple[Array, Array]:
         params = Params(values[1:-1].reshape(shape), values[0], values[-1])
         amount = jnp.asarray(least_jitter(dtype, batch.size), dtype)
-        block = dense.Block(kernel, amount, params, batch.at(params.log_noise_std))
+        block = dense.Block(kernel, amount, params, batch.at(params.log_noise_std), inverts=True)
         (vector, signal, noise), _, _, by_known = block.gradient()
         noise += 2 * calls.noise_variance(params) * jnp.sum(by_known * (batch.share - 1))
         likelihood = jnp.hstack([signal, vector, noise]) / jnp.sum(batch.rows.real, dtype=dtype)

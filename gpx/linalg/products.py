@@ -1,5 +1,6 @@
 """Dense linear algebra arranged around matrix products, the one thing XLA runs at peak speed."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -19,6 +20,11 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
 def transposed(a: Float[Array, "*batch a b"]) -> Float[Array, "*batch b a"]:
     """A real copy of a.T. On CPUs, a product with a transposed left side runs at half speed."""
     return lax.optimization_barrier(a.mT)
+
+
+def apart(a: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a`, in memory of its own. Compiled in haste, a loop that overwrites its input is scalar."""
+    return lax.optimization_barrier(a[None])[0]
 
 
 def indicator(flags: Bool[Array, "..."], like: Array) -> Float[Array, "..."]:
@@ -54,16 +60,22 @@ def log_determinant(root: Float[Array, "n n"]) -> Scalar:
     return -2 * jnp.sum(jnp.log(diagonal(root)))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Triangular:
-    """A triangular matrix cut into strips, so that products skip most of its zeros."""
+    """A triangular matrix cut into strips of rows, so that products skip most of its zeros."""
 
-    def __init__(self, matrix: Float[Array, "m m"], lower: bool = True) -> None:
+    strips: list[Float[Array, "rows columns"]]
+    lower: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: Float[Array, "m m"], lower: bool = True) -> "Triangular":
         edges = tuning.strip_edges(len(matrix))
-        self.spans = [slice(0, stop) if lower else slice(start, None) for start, stop in edges]
-        self.strips = [matrix[a:b, span] for (a, b), span in zip(edges, self.spans, strict=True)]
+        return cls([matrix[a:b, :b] if lower else matrix[a:b, a:] for a, b in edges], lower)
 
     def _products(self, b: Float[Array, "m r"]) -> list[Array]:
-        return [dot(strip, b[span]) for strip, span in zip(self.strips, self.spans, strict=True)]
+        sides = (b[: s.shape[1]] if self.lower else b[-s.shape[1] :] for s in self.strips)
+        return list(map(dot, self.strips, sides))
 
     def times(self, b: Float[Array, "m r"]) -> Float[Array, "m r"]:
         return jnp.concatenate(self._products(b))

@@ -22,10 +22,10 @@ _CPU_IN_HASTE = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
 }
-_CPU_ALONE = {
+_CPU_ALONE = _CPU_IN_HASTE | {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 

@@ -165,9 +165,7 @@ def _cluster_roots(
 ) -> Float[Array, "clusters size size"]:
     def attempt(amount: Scalar, clusters: Rows) -> tuple[Array]:
         def root(cluster: Rows) -> Array:
-            return dense.Block(
-                product.kernel, amount, product.params, cluster, inverts=False
-            ).root()
+            return dense.Block(product.kernel, amount, product.params, cluster).root()
 
         return (jax.lax.map(root, clusters),)
 
