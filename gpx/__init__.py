@@ -5,7 +5,7 @@ import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from gpx import old_names
-from gpx.runtime import cache, machine  # noqa: F401  (the cache notes the source as it is now)
+from gpx.runtime import cache, garbage, machine  # noqa: F401  (the cache notes the source now)
 from gpx.version import __version__
 
 if TYPE_CHECKING:
@@ -88,7 +88,8 @@ machine.watch_for_forks()
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        globals()[name] = getattr(importlib.import_module(f"gpx.{_HOMES[name]}"), name)
+        with garbage.importing():
+            globals()[name] = getattr(importlib.import_module(f"gpx.{_HOMES[name]}"), name)
         return globals()[name]
     if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"gpx.{name}"):
         return importlib.import_module(f"gpx.{name}")

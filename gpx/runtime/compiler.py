@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -80,16 +79,6 @@ def known(wanted: dict[str, Any]) -> dict[str, Any]:
     """Those that this XLA has. Asking takes a compilation, so a cached program must not ask."""
     pairs = wanted.items()
     return dict(pairs if not pairs or _are_known(*pairs) else filter(_are_known, pairs))
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Tracing makes enough objects to set off a full garbage collection, which adds a third."""
-    with contextlib.ExitStack() as stack:
-        if gc.isenabled():
-            stack.callback(gc.enable)
-            gc.disable()
-        yield
 
 
 def is_short_of_room() -> bool:

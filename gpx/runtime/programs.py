@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import serialize_executable
 
-from gpx.runtime import cache, compiler, devices, ownership, tuning
+from gpx.runtime import cache, compiler, devices, garbage, ownership, tuning
 
 
 class Program(NamedTuple):
@@ -37,7 +37,7 @@ def _circumstances(targets: list[Any], options: dict[str, Any]) -> bytes:
 @functools.cache
 def _prepare_lapack() -> None:
     """jaxlib links LAPACK when it first lowers a call. A loaded program would crash without it."""
-    with jax.set_mesh(None):
+    with garbage.importing(), jax.set_mesh(None):
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
@@ -75,7 +75,7 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
         return _ready(found)
 
     began = time.perf_counter()
-    with compiler.without_collection(), compiler.plain_semantics():
+    with garbage.paused(), compiler.plain_semantics():
         # JAX keeps what it makes for as long as the function lives, so give it a fresh one.
         lowered = jax.jit(devices.on_shares(functools.partial(function))).lower(*arguments)
 

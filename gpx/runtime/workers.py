@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from gpx.runtime import devices
+from gpx.runtime import devices, garbage
 from gpx.runtime.machine import usable_cores
 
 T = TypeVar("T")
@@ -41,13 +41,16 @@ def count() -> int:
     return min(usable_cores(), _MOST_THREADS)
 
 
-def each(function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False) -> Iterator[T]:
+def each(
+    function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False, long: bool = False
+) -> Iterator[T]:
     """function(job) for every job, in order, with few results held at once.
 
     With `spread`, job i runs on device i modulo their number. Compile its programs beforehand.
+    A few `long` jobs get two threads to a core, so that no core idles while the last one runs.
     """
     targets, x64 = own_devices()[: None if spread else 1], jax.enable_x64.value
-    at_once = max(len(targets), count())
+    at_once = max(len(targets), min(count() * (1 + long), _MOST_THREADS))
 
     def run(job: Any, device: Any) -> T:
         with jax.enable_x64(x64), on(device):  # JAX's settings belong to a thread
@@ -68,8 +71,9 @@ def each(function: Callable[[Any], T], jobs: Iterable[Any], spread: bool = False
 
 @functools.cache
 def thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
+    with garbage.importing():
+        import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+        from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 

@@ -71,6 +71,16 @@ def test_neighbours_are_the_nearest_by_either_route(dimensions, uses_tree):
     )
 
 
+@pytest.mark.parametrize("count", [40, 500])
+def test_distances_to_few_points_or_many_survive_an_offset_and_a_wild_point(count):
+    _, x, _, queries = dense.problem(count, 6)
+    queries = np.asarray(queries)
+    x, queries = np.r_[x, np.full((1, 6), 1e12)] + 1e6, queries + 1e6
+    distances, places = neighbours.Index(x, few_queries=True).measured(queries, 8)
+    np.testing.assert_array_equal(places, np.argsort(cdist(queries, x), 1)[:, :8])
+    np.testing.assert_allclose(distances, np.sort(cdist(queries, x), 1)[:, :8], rtol=1e-9)
+
+
 def test_earlier_neighbours_are_the_nearest_that_come_before():
     x = INPUTS["continuous"]
     for row, found in enumerate(neighbours.nearest_earlier(x, 0, 5)):

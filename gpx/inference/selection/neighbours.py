@@ -14,6 +14,7 @@ from gpx.runtime.machine import usable_cores
 
 _SPARE = 8  # extra candidates, so that float32 rounding cannot change who the neighbours are
 _QUERY_BLOCK = 512
+_FEW_POINTS = 256  # comparing with them all takes less time than importing the tree
 
 
 def _effective_dimension(points: Float[np.ndarray, "n D"]) -> float:
@@ -51,13 +52,28 @@ def _extended(points: Float[np.ndarray, "n D"], order: int) -> Float[np.ndarray,
     return np.column_stack([points, *extra[::order]])
 
 
+def _among_all(
+    points: Float[np.ndarray, "n D"], queries: Float[np.ndarray, "t D"], k: int
+) -> tuple[Float[np.ndarray, "t k"], Int[np.ndarray, "t k"]]:
+    centre = np.median(points, 0).astype(float)  # a wild point would drag a mean away
+    with np.errstate(over="ignore", invalid="ignore"):  # at such a distance, any point will do
+        squares = -2 * _extended(queries - centre, -1) @ _extended(points - centre, 1).T
+    rows, places = np.arange(len(queries)), np.empty((len(queries), k), int)
+    found = np.empty(places.shape)
+    for rank in range(k):  # for a small k this beats a partition
+        places[:, rank] = nearest = squares.argmin(1)
+        found[:, rank], squares[rows, nearest] = squares[rows, nearest], np.inf
+    return np.sqrt(np.maximum(found, 0)), places
+
+
 class Index:
     """Finds the nearest of `points`, which must be centred, in Euclidean distance."""
 
     def __init__(self, points: Float[np.ndarray, "n D"], few_queries: bool = False) -> None:
         """For `few_queries`, even a tree that prunes nothing beats compiling a search."""
         self.points, self.uses_tree = points, few_queries or _prefers_tree(points, len(points))
-        if self.uses_tree:
+        self.is_small = few_queries and len(points) <= _FEW_POINTS
+        if self.uses_tree and not self.is_small:
             _ = self._tree
 
     @functools.cached_property
@@ -81,7 +97,13 @@ class Index:
     def measured(
         self, queries: Float[np.ndarray, "t D"], k: int
     ) -> tuple[Float[np.ndarray, "t k"], Int[np.ndarray, "t k"]]:
-        """The distances of the nearest, and which they are, from the tree."""
+        """The distances of the nearest, and which they are. It is for a tree or `few_queries`."""
+        if self.is_small:
+            blocks = np.array_split(queries, tuning.ceil_div(len(queries), 8 * _QUERY_BLOCK) or 1)
+            distances, places = zip(
+                *(_among_all(self.points, each, k) for each in blocks), strict=True
+            )
+            return np.concatenate(distances), np.concatenate(places)
         threads = usable_cores() if len(queries) * k > 2048 else 1
         found = self._tree.query(queries, k, workers=threads)
         distances, places = (each.reshape(len(queries), k) for each in found)

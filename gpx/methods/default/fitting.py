@@ -63,7 +63,7 @@ def _members(candidates: Sequence[Candidate], effort: Effort, split: Split) -> l
         return members
 
     teams = lessons.in_teams(candidates, effort.team)
-    return list(itertools.chain(*workers.each(made, teams, spread=True)))
+    return list(itertools.chain(*workers.each(made, teams, spread=True, long=True)))
 
 
 def _learn_in_time(
