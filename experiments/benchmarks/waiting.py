@@ -69,7 +69,7 @@ def starting() -> Rows:
         [[_process(code + _LOOP)[0] for code in (_GPX, _SKLEARN)] for _ in range(3)], 0
     )
     yield f"25 fits in a new process, {own:.3g} s / scikit-learn's {peer:.3g} s", own / peer, 1
-    for n in (150, 400):  # up to 256 rows, learning compiles nothing
+    for n in (150, 400):
         with tempfile.TemporaryDirectory() as cache:
             cold, warm = (_process(_GPX + _FIRST.format(n), cache)[1] for _ in range(2))
         yield f"a first fit on {n} rows, warm {warm:.2g} s / cold {cold:.2g} s", warm / cold, 0.25

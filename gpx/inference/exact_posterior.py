@@ -93,7 +93,7 @@ def _appended(old: Any, n: Array, new: Rows) -> Any:
     )
 
 
-@compiler.in_haste(lambda _kernel, _params, rows: rows.size)
+@compiler.in_haste()
 @ownership.jit_with(statics=1)
 def train(kernel: Kernel, params: Params, rows: Rows) -> ExactPosterior:
     def attempt(amount: Scalar, params: Params, rows: Rows) -> tuple[Array, Array]:

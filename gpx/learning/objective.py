@@ -30,14 +30,14 @@ class Problem(NamedTuple):
         return self.likelihood is dense.log_likelihood and information.is_known_for(self.kernel)
 
 
-@compiler.in_haste(lambda _options, _params, data: len(getattr(data, "y", ())))
+@compiler.in_haste(lambda options, *_: options.value[0] is dense.log_likelihood)
 def value_and_gradient(options: staging.Static, params: Params, data: Any) -> Array:
     likelihood, kernel = options.value
     value, (vector, signal, noise) = jax.value_and_grad(likelihood, 1)(kernel, params, data)
     return jnp.hstack([value, signal, vector, noise])
 
 
-@compiler.in_haste(lambda _kernel, _params, rows: rows.size)
+@compiler.in_haste()
 def with_information(kernel: staging.Static, params: Params, rows: Rows) -> tuple[Array, Array]:
     value, (vector, signal, noise), matrix = information.with_likelihood(kernel.value, params, rows)
     return jnp.hstack([value, signal, vector, noise]), matrix

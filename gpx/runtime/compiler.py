@@ -9,7 +9,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.backend import get_compile_options
 
-from gpx.runtime import devices, tuning
+from gpx.runtime import devices
 
 F = TypeVar("F", bound=Callable[..., Any])
 _MOST_MAPPINGS = 35_000  # Linux allows a process 65,530 by default, and XLA aborts beyond them
@@ -34,14 +34,11 @@ def on_one_core(function: F) -> F:
     return function
 
 
-def in_haste(rows: Callable[..., int]) -> Callable[[F], F]:
-    """Marks a program that a user waits for longer to compile than to run.
-
-    That is only where its one matrix, of rows(*arguments), has large tiles.
-    """
+def in_haste(when: Callable[..., bool] = lambda *_: True) -> Callable[[F], F]:
+    """Marks a program that takes a user longer to compile than to run, if when(*arguments)."""
 
     def mark(function: F) -> F:
-        function.is_hasty = lambda *given: tuning.has_large_tiles(rows(*given))  # type: ignore[attr-defined]
+        function.is_hasty = when  # type: ignore[attr-defined]
         return function
 
     return mark

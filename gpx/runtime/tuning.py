@@ -71,10 +71,6 @@ def panel_layout(n: int) -> tuple[int, int]:
     return count, width
 
 
-def has_large_tiles(n: int) -> bool:
-    return n > 4 * current().tile
-
-
 def tile_layout(n: int) -> tuple[int, int]:
     """Tiles along one side of an n x n matrix, and their width."""
     tile = current().tile
@@ -83,7 +79,7 @@ def tile_layout(n: int) -> tuple[int, int]:
         return 1, panels * width
     # Few tiles waste work on the diagonal; small ones slow the products.
     count, width = even_split(
-        n, tile // 2 if not has_large_tiles(n) else tile if n <= 12 * tile else 2 * tile
+        n, tile // 2 if n <= 4 * tile else tile if n <= 12 * tile else 2 * tile
     )
     return count, 8 * ceil_div(width, 8)
 
