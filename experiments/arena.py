@@ -8,17 +8,15 @@ import pkgutil
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from absl import flags
-from tabulate import tabulate
 
 import gpx
 import protocol
 import rivals
+import standings
 from gpx import methods
 from gpx.cli import process
 from gpx.harness import curves, plots, report, results
-from gpx.harness.curves import Comparison
 
 RIVALS = flags.DEFINE_list("rivals", None, "Files in experiments/rivals. Default: all.")
 RIVAL_RUNS = flags.DEFINE_integer("rival_runs", 1, "Runs of each rival.", lower_bound=1)
@@ -48,27 +46,6 @@ def installed_rivals() -> Iterator[methods.Method]:
             process.say(f"Leaving out {name}: {error}.")
 
 
-def standings(data: Comparison) -> list[Any]:
-    """The default beside each rival's most accurate size, and any rival that leads at some time."""
-
-    def best(curve: curves.Curve) -> str:
-        point = min(curve.points, key=lambda each: each.mean("smse"))
-        return f"{point.mean('smse'):.3g} in {point.mean('cold_s'):.3g} s"
-
-    outside = [curve for curve in data.curves if curve.method not in methods.BY_NAME]
-    row = {"data": data.title} | {c.label: best(c) for c in data.curves if c.method == "default"}
-    row |= {curve.label: best(curve) for curve in outside}
-    row |= {
-        r["method"]: "over the limit"
-        for r in data.failures
-        if r["method"] not in row and "Timeout" in r["error"]
-    }
-    for cost, name in (("total_s", "rivals on the front"), ("cold_s", "and when cold")):
-        leads = [lead for lead in data.leads(cost, "smse") if lead.curve in outside]
-        row[name] = ", ".join(dict.fromkeys(lead.curve.label for lead in leads)) or "none"
-    return [row]
-
-
 def main() -> None:
     out, quick = protocol.out_folder("arena"), protocol.QUICK.value
     shared: dict[str, Any] = {"seed": protocol.SEED.value, "out": out, "retry_failed": RETRY.value}
@@ -83,17 +60,8 @@ def main() -> None:
     report.write(records, out)
     every = curves.comparisons(records)
     plots.save(plots.one_for_each(every, ("total_s", "cold_s")), out / "arena.png")
-    print(tabulate([row for data in every for row in standings(data)], "keys", "github"))
-    fields = ("smse", "msll", "coverage_95", "rmse", "crps")
-    medians = [
-        [data.title, *(np.median(curve.points[0].values(field)) for field in fields)]
-        for data in every
-        for curve in data.curves
-        if curve.method == "default"
-    ]
-    print(
-        "\nThe default's medians:", tabulate(medians, ["data", *fields], "github", ".3g"), sep="\n"
-    )
+    for title, table in standings.tables(every).items():
+        print(f"\n{title}\n\n{table}")
 
 
 if __name__ == "__main__":

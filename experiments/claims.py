@@ -269,7 +269,7 @@ def product_claims(root: Path) -> Iterator[Claim]:
     tests = [
         Test(
             name,
-            [min(seconds[name, "IFGT"] / value, 1e9)],
+            [seconds[name, "IFGT"] / value],
             **(BELOW if name == "synth2" else ABOVE),
         )
         for (name, way), value in seconds.items()
@@ -277,7 +277,7 @@ def product_claims(root: Path) -> Iterator[Claim]:
     ]
     yield (
         "At lengthscale 1, IFGT helps only on synth2",
-        "time, IFGT / direct; 1e+09 is a refusal",
+        "time, IFGT / direct product",
         tests,
     )
 
@@ -291,9 +291,8 @@ def main() -> None:
         *solver_claims(root),
         *product_claims(root),
     ):
-        print(
-            f"| {claim} | {ratio} | {'; '.join(test.figure for test in tests)} | {verdict(tests)} |"
-        )
+        figures = "<br>".join(test.figure for test in tests)
+        print(f"| {claim} | {ratio} | {figures} | {verdict(tests)} |")
 
 
 if __name__ == "__main__":

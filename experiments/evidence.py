@@ -80,7 +80,7 @@ class Test(NamedTuple):
         least, most = min(self.ratios), max(self.ratios)
         if len(self.ratios) == 1:
             least, most = least / LONE_MARGIN, most * LONE_MARGIN
-        if self.low < least and most < self.high:
+        if self.low < least and (most < self.high or self.high == np.inf):
             return "holds"
         return "does not hold" if most < self.low or least > self.high else "undecided"
 
@@ -89,7 +89,9 @@ class Test(NamedTuple):
         spread = (
             f"{min(self.ratios):.3g} to {max(self.ratios):.3g}" if self.ratios[1:] else "one run"
         )
-        return f"{self.label} {np.median(self.ratios):.3g} ({spread})"
+        if np.isinf(median := np.median(self.ratios)):
+            return f"{self.label}: refused"
+        return f"{self.label}: {median:.3g} ({spread})"
 
 
 def verdict(tests: Sequence[Test]) -> str:
@@ -99,4 +101,4 @@ def verdict(tests: Sequence[Test]) -> str:
     found = {outcome: each for outcome, each in labels.items() if each}
     if len(found) < 2:
         return next(iter(found), "cannot be checked")
-    return "; ".join(f"{outcome}: {', '.join(each)}" for outcome, each in found.items())
+    return "<br>".join(f"{outcome}: {', '.join(each)}" for outcome, each in found.items())

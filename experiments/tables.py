@@ -2,7 +2,8 @@
 
 A table is a CSV file whose last column is the target. Each runs in a new process, and its time is
 from the start of that process until the first fold is predicted. Finished runs are kept in --out,
-so the same command resumes. It needs pandas, and each rival's own package.
+so the same command resumes. A picture goes beside that file. It needs pandas,
+and each rival's own package.
 
 Example:
   python experiments/tables.py --folder=tables --rivals=catboost,ngboost --out=results/tables.jsonl
@@ -15,11 +16,11 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from absl import app, flags
-from tabulate import tabulate
+
+import table_report
+from table_report import Record
 
 FOLDER = flags.DEFINE_string("folder", None, "The folder of .csv or .csv.gz tables.", required=True)
 RIVALS = flags.DEFINE_list("rivals", "catboost", "Any of catboost and ngboost.")
@@ -31,7 +32,6 @@ CACHES = flags.DEFINE_list(
 SEED = flags.DEFINE_integer("seed", 0, "gpx's seed. The splits do not depend on it.")
 OUT = flags.DEFINE_string("out", "results/tables.jsonl", "The file of finished runs.")
 WORKER = Path(__file__).with_name("table_fits.py")
-Record = dict[str, Any]
 
 
 def measured(path: Path, model: str, cache: str, all_folds: bool) -> Record:
@@ -71,34 +71,6 @@ def run_all(paths: list[Path], out: Path, shared: str) -> None:
                 print(line, file=sys.stderr)
 
 
-def summary(records: dict[tuple[str, str], Record], baseline: str) -> list[Record]:
-    """Each run's figures as ratios to the baseline's, on the tables that both finished."""
-    rows = []
-    for run in dict.fromkeys(run for _, run in records):
-        pairs = [
-            (record, records[table, baseline])
-            for (table, own), record in records.items()
-            if own == run and (table, baseline) in records
-        ]
-        if not pairs:
-            continue
-        seconds, rival_seconds = np.sum([[each["seconds"] for each in pair] for pair in pairs], 0)
-        row = {"run": run, "tables": len(pairs), "s": seconds, "time": seconds / rival_seconds}
-        if all("rmse" in own for own, _ in pairs):
-            rmse, crps = (np.array([a[k] / b[k] for a, b in pairs]) for k in ("rmse", "crps"))
-            row |= {
-                "RMSE wins": np.sum(rmse < 1),
-                "median": np.median(rmse),
-                "geometric mean": np.exp(np.log(rmse).mean()),
-                "worst": rmse.max(),
-                "CRPS wins": np.sum(crps < 1),
-                "CRPS median": np.median(crps),
-                "cover 86-96%": sum(0.86 <= own["coverage_90"] <= 0.96 for own, _ in pairs),
-            }
-        rows.append(row)
-    return rows
-
-
 def main(_: list[str]) -> None:
     if not (paths := sorted(Path(FOLDER.value).glob("*.csv*"))):
         raise app.UsageError(f"{FOLDER.value} holds no .csv or .csv.gz file.")
@@ -108,7 +80,10 @@ def main(_: list[str]) -> None:
     with tempfile.TemporaryDirectory() as shared:
         run_all(paths, out, shared)
     baseline = (RIVALS.value or [f"gpx, {CACHES.value[-1]} cache"])[0]
-    print(tabulate(summary(finished(out), baseline), "keys", "github", ".3f"))
+    runs = table_report.by_run(finished(out).values())
+    print(table_report.summary(runs, baseline))
+    if baseline in runs:
+        table_report.figure(runs, baseline).savefig(out.with_suffix(".png"), dpi=100)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ import sys
 import pytest
 
 import gpx
-from experiments import evidence
+from experiments import evidence, standings, table_report
+from gpx.harness import curves, results
 from tests.dense import ROOT
 
 
@@ -52,6 +53,16 @@ def test_claims_are_computed_from_the_committed_results():
     assert text in (ROOT / "docs/paper.md").read_text()
 
 
+def test_the_arenas_tables_are_computed_from_the_committed_results():
+    stored, page = ROOT / "docs/results", (ROOT / "docs/arena.md").read_text()
+    every = curves.comparisons(results.read_all([stored / "arena"]))
+    lines = (stored / "tables/results.jsonl").read_text().splitlines()
+    runs = table_report.by_run(map(json.loads, lines))
+    assert len(every) == 8 and len(runs["catboost"]) == 26
+    for table in (*standings.tables(every).values(), table_report.summary(runs, "catboost")):
+        assert table in page
+
+
 @pytest.mark.parametrize(
     ("ratios", "outcome"),
     [
@@ -60,6 +71,7 @@ def test_claims_are_computed_from_the_committed_results():
         ([0.8, 0.9], "does not hold"),
         ([1.2], "undecided"),
         ([2], "holds"),
+        ([float("inf")], "holds"),
     ],
 )
 def test_a_verdict_needs_every_run_on_one_side(ratios, outcome):
@@ -74,3 +86,4 @@ def test_the_tables_script_scores_a_folder_and_resumes(tmp_path):
         subprocess.run([sys.executable, ROOT / "experiments/tables.py", *flags], check=True)
     (line,) = (tmp_path / "out.jsonl").read_text().splitlines()
     assert json.loads(line)["rmse"] < 0.01
+    assert (tmp_path / "out.png").stat().st_size > 0

@@ -46,7 +46,6 @@ class _ThreadState(threading.local):
     def __init__(self) -> None:
         self.compile_seconds = 0.0
         self.rehearses = False
-        self.watched: list[Any] | None = None
 
 
 _state = _ThreadState()
@@ -54,6 +53,7 @@ _programs: OrderedDict[Any, Any] = OrderedDict()  # the most recently used last
 _rehearsed: weakref.WeakSet[Any] = weakref.WeakSet()
 _programs_lock = threading.Lock()
 _stopped_clocks: set[int] = set()  # by thread
+_watchers: list[list[programs.Program]] = []
 _tallies: list[list[tuple[float, float]]] = []
 
 
@@ -88,12 +88,13 @@ def _compiling(arguments: tuple) -> Iterator[None]:
 
 @contextlib.contextmanager
 def watching() -> Iterator[list[Any]]:
-    """Collects the programs that are run, to ask what they hold and do."""
-    _state.watched = []
+    """Collects the programs that are run, in any thread, to ask what they hold and do."""
+    watched: list[programs.Program] = []
+    _watchers.append(watched)
     try:
-        yield _state.watched
+        yield watched
     finally:
-        _state.watched = None
+        _watchers[:] = [each for each in _watchers if each is not watched]
 
 
 def cold_seconds(watched: list[programs.Program]) -> float:
@@ -188,8 +189,8 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
             future = thread.submit(programs.begin(function, arguments).finish)
             thread.shutdown(wait=False)
             _hold(key, program := future.result())
-    if _state.watched is not None:
-        _state.watched.append(program)
+    for watched in tuple(_watchers):
+        watched.append(program)
     return program.executable
 
 

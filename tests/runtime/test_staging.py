@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpx
-from gpx.runtime import compiler, staging
+from gpx.runtime import compiler, staging, workers
 from tests import dense
 
 MAPPINGS = Path("/proc/self/maps")
@@ -59,3 +59,10 @@ def test_a_fit_compiled_in_haste_is_the_exact_gp():
             float(dense.exact(each, x, y - y.mean())) for each in (params, model.params)
         )
     assert after > before + 1
+
+
+def test_cold_time_counts_programs_that_run_in_worker_threads():
+    with staging.watching() as watched:
+        list(workers.each(lambda size: staging.run(jnp.cumsum, np.ones(size)), (3, 4)))
+    assert len(watched) == 2
+    assert staging.cold_seconds(watched) == sum(each.seconds for each in watched) > 0
