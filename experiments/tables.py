@@ -20,6 +20,7 @@ from pathlib import Path
 from absl import app, flags
 
 import table_report
+from gpx.harness import plots
 from table_report import Record
 
 FOLDER = flags.DEFINE_string("folder", None, "The folder of .csv or .csv.gz tables.", required=True)
@@ -83,7 +84,7 @@ def main(_: list[str]) -> None:
     runs = table_report.by_run(finished(out).values())
     print(table_report.summary(runs, baseline))
     if baseline in runs:
-        table_report.figure(runs, baseline).savefig(out.with_suffix(".png"), dpi=100)
+        plots.save(table_report.figure(runs, baseline), out.with_suffix(".png"))
 
 
 if __name__ == "__main__":

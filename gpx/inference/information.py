@@ -32,7 +32,7 @@ def _columns(block: dense.Block) -> Float[Array, "count b slots"]:
 
     def strip(own: Float[Array, "b d"]) -> Float[Array, "b slots-1"]:
         r2, extras = jnp.maximum(squared_distances(own, z), 0), kernel.extra_values(params, width)
-        sums = dot(kernel.slope(jnp.maximum(r2, 0), *extras), weighted)
+        sums = dot(kernel.slope(r2, *extras), weighted)
         total, first, second = jnp.split(sums, [1, 1 + width], 1)
         by_scale = -2 * (own**2 * total - 2 * own * first + second)
         if params.log_lengthscale.size - len(extras) == 1:
