@@ -9,6 +9,7 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -87,14 +88,19 @@ def _compiling(arguments: tuple) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def watching() -> Iterator[list[Any]]:
-    """Collects the programs that are run, in any thread, to ask what they hold and do."""
-    watched: list[programs.Program] = []
-    _watchers.append(watched)
+def _collecting(open_lists: list[list[T]]) -> Iterator[list[T]]:
+    """A new list, which is among `open_lists` until the block ends."""
+    collected: list[T] = []
+    open_lists.append(collected)
     try:
-        yield watched
+        yield collected
     finally:
-        _watchers[:] = [each for each in _watchers if each is not watched]
+        open_lists[:] = [each for each in open_lists if each is not collected]
+
+
+def watching() -> AbstractContextManager[list[Any]]:
+    """Collects the programs that are run, in any thread, to ask what they hold and do."""
+    return _collecting(_watchers)
 
 
 def cold_seconds(watched: list[programs.Program]) -> float:
@@ -194,14 +200,9 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return program.executable
 
 
-@contextlib.contextmanager
-def tallying() -> Iterator[list[tuple[float, float]]]:
+def tallying() -> AbstractContextManager[list[tuple[float, float]]]:
     """Collects when each compiled program began and ended, in any thread. Each is waited for."""
-    _tallies.append([])
-    try:
-        yield _tallies[-1]
-    finally:
-        _tallies.pop()
+    return _collecting(_tallies)
 
 
 def _waited_for(program: Callable[..., T], arguments: tuple) -> T:
