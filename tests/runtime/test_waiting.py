@@ -25,7 +25,10 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: tra
 x = np.linspace(0, 6, 30)
 mean = gpx.predict(gpx.fit(x, np.sin(x), "full", start='authors'), [1.0]).mean[0]
 assert settings == jax.config.values
-print(json.dumps([mean, sum("backend_compile" in event for event in traced)]))
+compilations = sum("backend_compile" in event for event in traced)
+from gpx.runtime import compiler
+trials = compiler._are_known.cache_info().misses  # one compilation for each set of options
+print(json.dumps([mean, compilations - trials, trials]))
 """
 
 
@@ -44,13 +47,15 @@ def test_a_second_process_compiles_no_phase_and_damage_only_costs_time(tmp_path)
         assert not done.stderr  # nothing is shown in a pipe
         return json.loads(done.stdout)
 
-    (cold, compiled), (warm, again) = fit(), fit()
+    cold, compiled, _ = fit()
     programs = list((tmp_path / "programs").iterdir())
-    assert cold == warm and again == 0 and compiled > len(programs) >= 4
+    assert compiled == len(programs) >= 4
+    assert fit() == [cold, 0, 0]
     assert (tmp_path / "programs").stat().st_mode & 0o777 == 0o700
     programs[0].write_bytes(b"")
     programs[1].write_bytes(programs[2].read_bytes())
-    assert fit() == [cold, 3]  # those two, and a trial of the compiler's options
+    mended, compiled, trials = fit()
+    assert (mended, compiled) == (cold, 2) and trials <= 2
 
 
 def test_the_cache_is_bounded_private_and_can_be_turned_off(tmp_path, monkeypatch):
