@@ -15,6 +15,7 @@ include_patterns = ["README.md", "docs/*.md", "examples/*.ipynb"]
 exclude_patterns = [".*", "results", "site"]
 html_theme, html_title = "furo", "gpx"
 html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run them
 myst_heading_anchors = 3
 default_role = "code"
