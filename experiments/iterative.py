@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from absl import flags
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 import gpx
 import protocol
@@ -82,9 +81,7 @@ def draw(measured: list[tuple[list[Record], list[Record]]]) -> Figure:
         by_iteration.set(xlabel="iteration", ylabel="SMSE", title=title)
         by_time.set(xlabel="training time in seconds", ylabel="SMSE")
         by_time.margins(x=0.3)  # room for the first label
-        by_time.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        by_time.xaxis.set_major_formatter("{x:g}")
-        by_time.xaxis.set_minor_formatter(NullFormatter())
+        plots.plain_log_ticks(by_time, (1, 3))
     figure.legend(
         *residual.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 from tabulate import tabulate
 
+from gpx.harness import plots
 from gpx.model.plot import plain
 
 Record = dict[str, Any]
@@ -70,9 +70,7 @@ def figure(runs: Runs, baseline: str) -> Figure:
             axes.plot(values, range(len(tables)), marker, color=f"C{place}", label=name)
         if field != "coverage_90":
             axes.set_xscale("log")
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter(NullFormatter())
+            plots.plain_log_ticks(axes, (1, 2, 5))
         axes.set_xlabel(_PANELS[field] + f" to {baseline}" * is_ratio)
         axes.grid(alpha=0.25)
     panels["coverage_90"].axvspan(*_GOOD_COVERAGE, color="0.92", zorder=0)

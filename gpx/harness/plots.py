@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 from matplotlib.transforms import Bbox
 
 from gpx import methods
@@ -83,6 +83,13 @@ def draw_panel(
     if axes.get_xlim()[1] > 10 * axes.get_xlim()[0]:
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)
+
+
+def plain_log_ticks(axes: Axes, multiples: tuple[int, ...]) -> None:
+    """Labels a logarithmic x axis with plain numbers, at these multiples of each power of ten."""
+    axes.xaxis.set_major_locator(LogLocator(subs=multiples))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _without_collisions(figure: Figure) -> Figure:
