@@ -15,7 +15,7 @@ from gpx.tables.frames import TableLike
 
 def inputs(x: TableLike, name: str = "x") -> Float[np.ndarray, "n D"]:
     """Returns numeric inputs as a matrix, in which NaN marks a gap. A vector is one column."""
-    array = _as_float64(name, x)
+    array = as_float64(name, x)
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] == 0:
@@ -28,7 +28,13 @@ def inputs(x: TableLike, name: str = "x") -> Float[np.ndarray, "n D"]:
 
 def targets(y: TableLike, rows: int, name: str = "y") -> Float[np.ndarray, " n"]:
     """Returns one target as a vector of `rows` finite values."""
-    array = _as_float64(name, y)
+    array = one_column(name, as_float64(name, y), rows)
+    require_finite(name, array)
+    return array
+
+
+def one_column(name: str, array: np.ndarray, rows: int) -> np.ndarray:
+    """Returns a target of shape (rows,) or (rows, 1) as a vector, and refuses any other shape."""
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -40,13 +46,12 @@ def targets(y: TableLike, rows: int, name: str = "y") -> Float[np.ndarray, " n"]
         raise ValueError(
             f"{name} has {len(array)} rows, but the inputs have {rows}. Their lengths must match."
         )
-    require_finite(name, array)
     return array
 
 
 def target_table(y: TableLike, rows: int) -> Float[np.ndarray, "k n"]:
     """Returns k targets, one in each row of the result. They may have gaps only if k > 1."""
-    array = _as_float64("y", y)
+    array = as_float64("y", y)
     width = array.shape[1] if array.ndim == 2 else 0
     if width > 1 and len(array) == rows:
         require_finite("y", array, frames.names_of(y), allow_gaps=True)
@@ -62,7 +67,7 @@ def known_stds(
     """Returns each row's known noise std, from `rows` values or one for all. None stays None."""
     if y_std is None:
         return None
-    array = _as_float64(name, y_std)
+    array = as_float64(name, y_std)
     if array.shape not in ((), (rows,), (rows, 1)):
         raise ValueError(
             f"{name} must have one value for each of the {rows} rows, but has shape {array.shape}."
@@ -99,7 +104,7 @@ def require_finite(
     )
 
 
-def _as_float64(name: str, values: TableLike) -> np.ndarray:
+def as_float64(name: str, values: TableLike) -> np.ndarray:
     """Returns real numbers of any shape as a C-ordered array, with NaN for masked entries."""
     if hasattr(values, "toarray"):
         raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")

@@ -17,6 +17,15 @@ from gpx.tables import dates, levels, numbers
 _DATE_SAMPLE_SIZE = 50
 
 
+def are_booleans(values: np.ndarray) -> bool:
+    """Returns whether the column has booleans, and nothing else but gaps."""
+    if values.dtype != object:
+        return values.dtype == bool
+    present = (cell for cell in values if not _is_gap(cell))
+    are_booleans = (isinstance(cell, bool | np.bool_) for cell in present)
+    return next(are_booleans, False) and all(are_booleans)
+
+
 def as_numbers(values: np.ndarray) -> Float[np.ndarray, " n"] | None:
     """Returns the column as float64 with NaN for gaps, or None if some cell is not a number."""
     if values.dtype.kind in "biuf":

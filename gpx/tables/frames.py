@@ -168,10 +168,12 @@ def _of_series(columns: "list[nw.Series[Any]]", labels: tuple[str, ...] | None) 
 
 
 def _to_numpy(series: "nw.Series[Any]") -> np.ndarray:
-    """Returns a series as float64, as NumPy's dates, or else as objects with None for gaps."""
+    """Returns a series as numbers, booleans or NumPy's dates, or as objects with None for gaps."""
     import narwhals as nw
 
-    if series.dtype.is_numeric() or series.dtype == nw.Boolean:
+    if series.dtype == nw.Boolean and not series.null_count():
+        return series.to_numpy().astype(bool)
+    if series.dtype.is_numeric():
         return series.cast(nw.Float64).to_numpy()
     has_zone = getattr(series.dtype, "time_zone", None)  # which NumPy's dates would lose
     if series.dtype in (nw.Datetime, nw.Duration) and not has_zone:

@@ -22,6 +22,8 @@ _MAX_GRADES = 40
 # A column is taken for identifiers if it has more different values than this share of its rows.
 _IDENTIFIER_SHARE = 0.9
 
+_TRUTH_VALUES = {"false": 0, "true": 1, "0": 0, "1": 1, "0.0": 0, "1.0": 1}
+
 _NUMBER = r"[-+$€£¥]?[\d.,]*\d"
 # A range of numbers, such as "<5", "10-20", "65+" or "3 or more".
 _RANGE = re.compile(
@@ -36,6 +38,16 @@ def spelling(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     return tidy_name(str(cell))
+
+
+def marks_gap(text: str) -> bool:
+    """Returns whether text among levels usually means a gap. "none" may well be a level."""
+    return numbers.is_missing(text) and text.strip().lower() != "none"
+
+
+def truth_value(text: str) -> int | None:
+    """Returns 0 or 1 for a spelling of a boolean, such as "TRUE" or "0", and otherwise None."""
+    return _TRUTH_VALUES.get(text.lower())
 
 
 def distinct(spellings: Iterable[str]) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "missing", "
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)", re.IGNORECASE)
 # Asterisks, which Fortran prints for a number that overflows its field, or dashes.
 _PLACEHOLDER = re.compile(r"\*+|[-\u2013\u2014]+")
+_LIMIT = re.compile(r"\s*(?:(?P<below><=?|≤)|>=?|≥)\s*(?P<number>.*)")
 _TO_ASCII = str.maketrans(
     {
         "\N{MINUS SIGN}": "-",
@@ -36,6 +37,14 @@ def parse(cell: str, decimal: str) -> float | None:
     if cell.lower().lstrip("+-") in ("inf", "infinity"):
         return math.inf
     return math.nan if is_missing(cell) else None
+
+
+def split_limit(cell: str) -> tuple[int, str]:
+    """Splits "<0.7" into -1 and "0.7", and ">100" into 1 and "100". Other text has the side 0."""
+    match = _LIMIT.fullmatch(cell)
+    if not match or is_missing(cell):
+        return 0, cell
+    return -1 if match["below"] else 1, match["number"]
 
 
 def is_number(cell: str) -> bool:
