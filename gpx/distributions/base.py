@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from gpx.checks import whole_number
 from gpx.distributions import normal
@@ -31,8 +31,12 @@ class Distribution(abc.ABC):
     """The distribution of a new observation at each test row, as `gpx.distribution` returns it.
 
     Arguments broadcast against the rows, so `d.ppf([[0.1], [0.9]])` has two values for each. With
-    several targets, every result has a further last axis.
+    several targets, the rows have a further last axis, and so that is `[[[0.1]], [[0.9]]]`.
     """
+
+    # Whether every value is a whole number. A discrete subclass sets this, and its `_score` and
+    # `_logpdf` then need only be right at whole numbers, of either sign, and at infinity.
+    _is_whole: bool | Bool[np.ndarray, " k"] = False
 
     def __init__(self, mean: Float[np.ndarray, " t"], variance: Float[np.ndarray, " t"]) -> None:
         self._mean = mean
@@ -60,10 +64,27 @@ class Distribution(abc.ABC):
         try:
             return np.broadcast_to(values, np.broadcast_shapes(values.shape, self._mean.shape))
         except ValueError:
+            levels = np.reshape([0.1, 0.9], (2,) + (1,) * self._mean.ndim).tolist()
             raise ValueError(
                 f"{name} has shape {values.shape}, but the rows have shape {self._mean.shape}. "
-                "Give one value, one for each row, or a column such as [[0.1], [0.9]]."
+                f"Give one value, one for each row, or several on a first axis, as {levels}."
             ) from None
+
+    def _floored(self, y: Values) -> Values:
+        """Returns y, rounded down if only whole numbers are possible."""
+        return np.where(self._is_whole, np.floor(y), y)
+
+    def _quantile(self, score: Values, is_enough: Callable[[Values], np.ndarray]) -> Values:
+        """Returns g(score), which is the least y that `is_enough`.
+
+        A probability that came from `cdf` or `sf` has its score at the very edge between two whole
+        numbers, where rounding picks either. So those are tested against the probability itself.
+        """
+        y = self._value(score)
+        if not np.any(self._is_whole):
+            return y
+        step = self._is_whole & np.isfinite(score)
+        return np.select([step & is_enough(y - 1), step & ~is_enough(y)], [y - 1, y + 1], y)
 
     def mean(self) -> Values:
         """Returns the mean of a new observation.
@@ -126,7 +147,7 @@ class Distribution(abc.ABC):
         return self.ppf(0.5)
 
     def ppf(self, q: ArrayLike) -> Values:
-        """Returns the quantile: the value that an observation is at or below with probability q.
+        """Returns the quantile: the least value whose `cdf` is at least q.
 
         Args:
           q: probabilities, which broadcast against the rows.
@@ -144,7 +165,8 @@ class Distribution(abc.ABC):
           >>> d.ppf([[0.1], [0.9]]).round(1).tolist()
           [[-1.3, 7.4], [1.3, 12.6]]
         """
-        return self._value(normal.quantile(self._checked("q", q, is_probability=True)))
+        levels = self._checked("q", q, is_probability=True)
+        return self._quantile(normal.quantile(levels), lambda y: self.cdf(y) >= levels)
 
     def isf(self, q: ArrayLike) -> Values:
         """Returns `ppf(1 - q)`, accurately even where q is tiny.
@@ -165,7 +187,8 @@ class Distribution(abc.ABC):
           >>> d.isf(0.1).round(1).tolist()
           [1.3, 12.6]
         """
-        return self._value(-normal.quantile(self._checked("q", q, is_probability=True)))
+        levels = self._checked("q", q, is_probability=True)
+        return self._quantile(-normal.quantile(levels), lambda y: self.sf(y) <= levels)
 
     def interval(self, confidence: ArrayLike) -> tuple[Values, Values]:
         """Returns the central interval that holds an observation with at least this probability.
@@ -208,7 +231,7 @@ class Distribution(abc.ABC):
           >>> d.cdf([0, 12]).round(2).tolist()
           [0.5, 0.84]
         """
-        return normal.cdf(self._score(self._checked("y", y)))
+        return normal.cdf(self._score(self._floored(self._checked("y", y))))
 
     def sf(self, y: ArrayLike) -> Values:
         """Returns the probability of an observation above y.
@@ -229,7 +252,7 @@ class Distribution(abc.ABC):
           >>> d.sf([0, 12]).round(2).tolist()
           [0.5, 0.16]
         """
-        return normal.cdf(-self._score(self._checked("y", y)))
+        return normal.cdf(-self._score(self._floored(self._checked("y", y))))
 
     def logpdf(self, y: ArrayLike) -> Values:
         """Returns the log density, or the log probability where y is a count or a point mass.
@@ -250,7 +273,9 @@ class Distribution(abc.ABC):
           >>> d.logpdf([0, 10]).round(2).tolist()
           [-0.92, -1.61]
         """
-        return self._logpdf(self._checked("y", y))
+        values = self._checked("y", y)
+        floored = self._floored(values)
+        return np.where(floored == values, self._logpdf(floored), -np.inf)
 
     def pdf(self, y: ArrayLike) -> Values:
         """Returns the density, or the probability where y is a count or a point mass.
@@ -273,18 +298,35 @@ class Distribution(abc.ABC):
         """
         return np.exp(self.logpdf(y))
 
-    def rvs(self, size: int | None = None, random_state: Any = None) -> Values:
+    def _shape_of_draws(self, size: int | Sequence[int] | None) -> tuple[int, ...]:
+        """Returns the shape that `rvs` gives for this `size`."""
+        rows = self._mean.shape
+        if size is None:
+            return rows
+        if not isinstance(size, tuple | list):
+            return (whole_number("size", size, 0), *rows)
+        shape = tuple(whole_number("size", length, 0) for length in size)
+        pairs = zip(reversed(rows), reversed(shape), strict=False)
+        if len(shape) < len(rows) or any(own not in (1, asked) for own, asked in pairs):
+            raise ValueError(
+                f"size is {shape}, but the rows have shape {rows}. Give a number of draws, or a "
+                f"shape that ends with theirs, such as {(100, *rows)}."
+            )
+        return shape
+
+    def rvs(self, size: int | Sequence[int] | None = None, random_state: Any = None) -> Values:
         """Draws observations, independently for each row. `gpx.sample` gives joint draws.
 
         Args:
-          size: the number of draws, or None for one.
+          size: the number of draws, or None for one. A tuple is the shape of the whole result, as
+            in scipy.stats.
           random_state: a seed, or a NumPy `Generator` or `RandomState`.
 
         Returns:
-          A value for each row, with a first axis of length `size` if that is given.
+          A value for each row, with a first axis of length `size` if that is a number.
 
         Raises:
-          ValueError: if size is not a whole number, or is negative.
+          ValueError: if size is not whole, is negative, or is a shape that does not suit the rows.
 
         Example:
           >>> import numpy as np
@@ -293,10 +335,9 @@ class Distribution(abc.ABC):
           >>> d.rvs(3, random_state=0).shape
           (3, 2)
         """
-        draws = () if size is None else (whole_number("size", size, 0),)
         is_legacy = isinstance(random_state, np.random.RandomState)
         rng = random_state if is_legacy else np.random.default_rng(random_state)
-        return self._value(rng.standard_normal(draws + self._mean.shape))
+        return self._value(rng.standard_normal(self._shape_of_draws(size)))
 
     def __repr__(self) -> str:
         return f"<gpx distribution of {len(self._mean):,} rows>"
@@ -353,6 +394,7 @@ class Several(Distribution):
         variance = np.stack([part.var() for part in parts], -1)
         super().__init__(mean, variance)
         self._parts = parts
+        self._is_whole = np.array([part._is_whole for part in parts])
 
     def _per_target(
         self, function: Callable[[Distribution, Values], Values], given: Values
