@@ -23,8 +23,8 @@ def _weighted_params(part: ModelState) -> list[tuple[float, Params]]:
     return [(1, part._standard_params)]
 
 
-def _covariances(part: ModelState) -> tuple[Matrix, Matrix]:
-    """Returns the covariance of the targets' functions over the inputs, and that of their noises.
+def _signal_covariance(part: ModelState) -> Matrix:
+    """Returns the covariance of the targets' functions over the inputs.
 
     Let K_ij be the prior covariance between targets i and j at some training inputs. The sample
     covariance of f_i and f_j over those inputs has the expectation mean(diag(K_ij)) - mean(K_ij).
@@ -35,16 +35,13 @@ def _covariances(part: ModelState) -> tuple[Matrix, Matrix]:
     x = Measurements.unpack(z).x
     points = np.concatenate([Measurements(x, target, NEW_RECORD).pack() for target in range(k)])
     signal = np.zeros((k, k))
-    noise = np.zeros((k, k))
     for weight, params in _weighted_params(part):
         with part._running(on_one_device=True):
             blocks = matrices.kernel_matrix(kernel, params, points, points).reshape(
                 k, len(z), k, len(z)
             )
         signal += weight * (np.einsum("iaja->ij", blocks) / len(z) - blocks.mean((1, 3)))
-        independent = np.exp(2 * params.log_noise_std) * np.eye(k)
-        noise += weight * np.asarray(kernel.noise(params, z.shape[1]) + independent)
-    return signal, noise
+    return signal
 
 
 def _correlation(covariance: Matrix) -> Matrix:
@@ -52,12 +49,23 @@ def _correlation(covariance: Matrix) -> Matrix:
     return covariance / np.sqrt(np.outer(variances, variances))
 
 
+def of_noises(part: ModelState) -> Matrix:
+    """Returns the correlations between the noises of one record, given any target's model."""
+    kernel: Any = part.settings.kernel
+    noise = np.zeros((kernel.targets, kernel.targets))
+    for weight, params in _weighted_params(part):
+        independent = np.exp(2 * params.log_noise_std) * np.eye(kernel.targets)
+        noise += weight * np.asarray(kernel.noise(params, part._scaling.width) + independent)
+    return _correlation(noise)
+
+
 def lines(model: ModelState) -> list[str]:
     """Returns a line for each pair of targets, or none if they were not fitted as correlated."""
     if not model._is_correlated:
         return []
     names = [name or f"target {i}" for i, name in enumerate(model.target_names)]
-    signal, noise = map(_correlation, _covariances(model._targets[0]))
+    signal = _correlation(_signal_covariance(model._targets[0]))
+    noise = of_noises(model._targets[0])
     return [
         f"correlation of {names[i]} and {names[j]}: {signal[i, j]:.2f}, "
         f"and of their noises {noise[i, j]:.2f}"

@@ -36,6 +36,15 @@ def from_moments(
     return Normal(mean, variance)
 
 
+def of_latent(model: Model, prediction: Prediction) -> Distribution:
+    """Returns the distribution of the latent function, for a model of one target."""
+    mean = np.asarray(prediction.mean)
+    variance = np.asarray(prediction.variance)
+    if logarithm := model._scaling.logarithm:
+        return LogNormal(mean, variance, float(logarithm.shift))
+    return Normal(mean, variance)
+
+
 def distribution(model: Model, x_test: Any) -> Distribution:
     """Predicts the whole distribution of a new observation at each row.
 

@@ -1,4 +1,4 @@
-"""gpx.covariance and gpx.sample: the latent function at several points together.
+"""gpx.covariance and gpx.sample: the latent function, or observations, at several points together.
 
 Both take only correlations from the posterior. The means and variances are those of `gpx.predict`,
 so that calibration, transforms and imputation apply alike everywhere.
@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.checks import whole_number
-from gpx.distributions.base import LogNormal
 from gpx.inference import protocol, sequential
+from gpx.model.explanation import correlations
 from gpx.model.model import Model, checked
-from gpx.model.prediction import new_rows, predictive
+from gpx.model.prediction import distribution, new_rows, predictive
 from gpx.runtime import devices, machine, progress
 
 MOST_POINTS = 5000  # in a dense covariance, which then takes 200 MB
@@ -110,30 +110,69 @@ def _unit_draws(
     return unit[:, which.ravel()]
 
 
-def _scaled(
+def _unit_noises(
+    model: Model, shape: tuple[int, int], rng: np.random.Generator
+) -> Float[np.ndarray, "k count t"]:
+    """Returns standard normal noise for each target. Correlated targets share some within a row."""
+    if not model._is_correlated:
+        return rng.standard_normal((len(model._parts), *shape))
+    correlation = correlations.of_noises(model._targets[0])
+    zeros = np.zeros(len(correlation))
+    noises = rng.multivariate_normal(zeros, correlation, shape, check_valid="ignore")
+    return np.moveaxis(noises, -1, 0)
+
+
+def _latent(
     model: Model, x: Float[np.ndarray, "t C"], unit: Float[np.ndarray, "count t"]
 ) -> Float[np.ndarray, "count t"]:
-    """Gives unit draws the predicted means and variances at x."""
-    mean, variance, _ = map(np.asarray, predictive.predict_encoded(model, x))
+    """Gives unit draws the predicted means and latent variances at x."""
+    return distribution.of_latent(model, predictive.predict_encoded(model, x))._value(unit)
+
+
+def _observed(
+    model: Model,
+    x: Float[np.ndarray, "t C"],
+    unit: Float[np.ndarray, "count t"],
+    unit_noise: Float[np.ndarray, "count t"],
+) -> Float[np.ndarray, "count t"]:
+    """Turns unit draws of the latent function and of the noise into observations at x.
+
+    This is a Gaussian copula. Let r be the latent share of a row's variance. The score
+
+        z = sqrt(r) unit + sqrt(1 - r) unit_noise
+
+    is standard normal, so g(z) has the row's own distribution, whatever its g. Where that is
+    normal, or log-normal with r taken on the logarithms, the joint distribution is exact too.
+    """
+    prediction = predictive.predict_encoded(model, x)
+    latent = np.asarray(prediction.variance)
+    total = latent + np.asarray(prediction.noise_variance)
     if logarithm := model._scaling.logarithm:
-        return LogNormal(mean, variance, float(logarithm.shift))._value(unit)
-    return mean + np.sqrt(variance) * unit
+        squared_size = (np.asarray(prediction.mean) + logarithm.shift) ** 2 + _TINY
+        latent = np.log1p(latent / squared_size)
+        total = np.log1p(total / squared_size)
+    r = np.clip(latent / (total + _TINY), 0, 1)
+    scores = np.sqrt(r) * unit + np.sqrt(1 - r) * unit_noise
+    return distribution.from_moments(model, prediction)._value(scores)
 
 
 def sample(
-    model: Model, x_test: Any, count: int = 1, seed: int = 0
+    model: Model, x_test: Any, count: int = 1, seed: int = 0, *, observations: bool = False
 ) -> Float[np.ndarray, "count t *k"]:
-    """Draws the latent function jointly at the rows, with `predict`'s means and variances.
+    """Draws the latent function, or new observations, jointly at the rows.
 
-    Up to 2,048 distinct points the draws have `covariance` exactly. Beyond, each point is drawn
-    given its nearest training rows and earlier points, in time and memory that grow only linearly.
-    Each point's std is then right to about 3%. Draws of correlated targets are joint across them.
+    The draws have `predict`'s means and variances. Up to 2,048 distinct points, those of the latent
+    function have `covariance`. Beyond, each point is drawn given its nearest training rows and
+    earlier points, in time and memory that grow only linearly. Each point's latent std is then
+    right to about 3%. Draws of correlated targets are joint across them.
 
     Args:
       model: a fitted model.
       x_test: inputs, as for `predict`.
       count: the number of draws.
       seed: fixes the draws.
+      observations: whether to include the noise. Each row then follows `gpx.distribution`, with
+        its skew, bounds and whole numbers, and a sum over the rows is a draw of their total.
 
     Returns:
       An array of shape (count, t), or (count, t, k) with k targets.
@@ -150,17 +189,20 @@ def sample(
       >>> gpx.sample(model, [7.0, 7.1, 9.0], 5).shape
       (5, 3)
     """
-    return draws_at_encoded(model, new_rows.encoded(checked(model), x_test), count, seed)
+    x = new_rows.encoded(checked(model), x_test)
+    return draws_at_encoded(model, x, count, seed, observations)
 
 
 def draws_at_encoded(
-    model: Model, x: Float[np.ndarray, "t C"], count: int, seed: int
+    model: Model, x: Float[np.ndarray, "t C"], count: int, seed: int, observations: bool = False
 ) -> Float[np.ndarray, "count t *k"]:
     """Returns what `sample` does, for inputs that are already encoded."""
     count = whole_number("count", count, 0)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
+    if observations not in (True, False):
+        raise ValueError(f"observations must be True or False, but is {observations!r}.")
     machine.require_bytes(
-        _BYTES_PER_VALUE * count * len(x),
+        _BYTES_PER_VALUE * (2 if observations else 1) * count * len(x),
         f"{count:,} draws at {len(x):,} points",
         "Draw fewer at a time.",
     )
@@ -171,5 +213,9 @@ def draws_at_encoded(
             units = np.split(_unit_draws(parts[0], np.concatenate(each), count, rng), len(parts), 1)
         else:
             units = [_unit_draws(part, z, count, rng) for part, z in zip(parts, each, strict=True)]
-        draws = [_scaled(part, x, unit) for part, unit in zip(parts, units, strict=True)]
+        if observations:
+            triples = zip(parts, units, _unit_noises(model, (count, len(x)), rng), strict=True)
+            draws = [_observed(part, x, unit, noise) for part, unit, noise in triples]
+        else:
+            draws = [_latent(part, x, unit) for part, unit in zip(parts, units, strict=True)]
     return np.stack(draws, -1) if model._targets else draws[0]
