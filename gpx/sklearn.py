@@ -1,6 +1,7 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
 import datetime
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,15 @@ except ImportError as error:
 __all__ = ["GPRegressor"]
 
 _SEED_LIMIT = 2**31  # what `RandomState.randint` can draw on every platform
+# The default of each parameter that is passed to `gpx.fit` as a keyword.
+_KEYWORDS = {
+    "kernel": None,
+    "trend": "constant",
+    "budget_s": None,
+    "split": None,
+    "place": None,
+    "bounds": None,
+}
 
 
 def _has_text_or_dates(table: Any) -> bool:
@@ -51,8 +61,9 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
       budget_s: as for `gpx.fit`.
       split: as for `gpx.fit`.
       place: as for `gpx.fit`.
+      bounds: as for `gpx.fit`.
       random_state: the seed, or a `numpy.random.RandomState` or None to draw one from.
-      options: a dict of any further keywords of `gpx.fit`.
+      options: a dict of the keywords of `gpx.fit` that are not among those above.
 
     Example:
       >>> import numpy as np
@@ -67,6 +78,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     trend = "constant"
     split: str | None = None
     place: tuple[str, ...] | None = None
+    bounds: tuple[float | None, float | None] | None = None
 
     def __init__(
         self,
@@ -78,6 +90,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         budget_s: float | None = None,
         split: str | None = None,
         place: tuple[str, ...] | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
         random_state: Any = 0,
         options: dict[str, Any] | None = None,
     ) -> None:
@@ -88,6 +101,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.budget_s = budget_s
         self.split = split
         self.place = place
+        self.bounds = bounds
         self.random_state = random_state
         self.options = options
 
@@ -95,6 +109,28 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _keywords(self) -> dict[str, Any]:
+        """Returns the keywords for `gpx.fit`, with a warning if `options` repeats a parameter.
+
+        The parameter counts then, unless it is at its default.
+        """
+        keywords = dict(self.options or {})
+        for name, default in _KEYWORDS.items():
+            value = getattr(self, name)
+            if name in keywords:
+                if isinstance(value, type(default)) and value == default:
+                    value = keywords[name]
+                warnings.warn(
+                    f"{name} is both a parameter and a key of options, and {name}={value!r} is "
+                    "used. Remove it from options, so that set_params alone decides it.",
+                    stacklevel=3,
+                )
+            keywords[name] = value
+        return keywords
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """Validates X, and records or compares its number of columns and their names.
@@ -128,6 +164,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
           >>> estimator.model_.n_train
           20
         """
+        vars(self).pop("model_", None)  # so that a failed fit leaves no earlier model behind
         x = self._checked(X, reset=True)
         if y is None:
             raise ValueError("GPRegressor requires y to be passed, but the target y is None.")
@@ -139,15 +176,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(_SEED_LIMIT)
-        options = {
-            "kernel": self.kernel,
-            "trend": self.trend,
-            "budget_s": self.budget_s,
-            "split": self.split,
-            "place": self.place,
-            **(self.options or {}),
-        }
-        self.model_ = fit(x, y, self.method, self.m, int(seed), y_std=y_std, **options)
+        self.model_ = fit(x, y, self.method, self.m, int(seed), y_std=y_std, **self._keywords())
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -189,7 +218,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0
     ) -> Float[np.ndarray, "t *k n_samples"]:
-        """Draws observations jointly, with the covariance that `predict` gives.
+        """Draws observations jointly, as `gpx.sample` does with `observations=True`.
 
         Args:
           X: inputs with the columns of the training inputs.
@@ -212,7 +241,6 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         x = new_rows.encoded(checked(self.model_), self._checked(X, reset=False))
-        rng = check_random_state(random_state)
-        draws = sample.draws_at_encoded(self.model_, x, n_samples, rng.randint(_SEED_LIMIT))
-        noise = np.sqrt(predictive.predict_encoded(self.model_, x).noise_variance)
-        return np.moveaxis(draws + noise * rng.standard_normal(draws.shape), 0, -1)
+        seed = check_random_state(random_state).randint(_SEED_LIMIT)
+        draws = sample.draws_at_encoded(self.model_, x, n_samples, seed, observations=True)
+        return np.moveaxis(draws, 0, -1)

@@ -74,6 +74,12 @@ def define(values: flags.FlagValues) -> None:
         "recognised by their names.",
         values,
     )
+    flags.DEFINE_list(
+        "bounds",
+        None,
+        "The least and the greatest possible target, such as 0,1 or 0,none.",
+        values,
+    )
     for name, description in _CHOICE_FLAGS.items():
         choices = CHOICES[name]
         help_text = f"{description}: {', '.join(choices)}. Default: {choices[0]}."
@@ -156,6 +162,8 @@ def options(
         keywords["split"] = [str(Split(kind, _input_names(names, "--split", data)))]
     if values.place is not None:
         keywords["place"] = [_input_names(values.place, "--place", data)]
+    if values.bounds is not None:
+        keywords["bounds"] = [_bounds(values.bounds)]
     for name in (*_CHOICE_FLAGS, "transform"):
         if values[name].value is not None:
             keywords[name] = values[name].value
@@ -232,6 +240,17 @@ def _input_names(names: Sequence[str], flag: str, data: LabelledData | None) -> 
         label = labels[position] if labels else ""
         found.append(label if label and "," not in label else str(position))
     return tuple(found)
+
+
+def _bounds(texts: Sequence[str]) -> tuple[float | None, float | None]:
+    """Returns the two ends of --bounds. One that is empty or "none" has no limit."""
+    try:
+        low, high = (None if text.lower() in ("", "none") else float(text) for text in texts)
+    except ValueError:
+        raise ValueError(
+            f"--bounds takes LOW,HIGH, such as 0,1 or 0,none, but is {','.join(texts)!r}."
+        ) from None
+    return low, high
 
 
 def _import_object(reference: str) -> Any:

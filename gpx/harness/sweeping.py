@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import tqdm
 
 from gpx import runtime
@@ -179,6 +180,8 @@ def sweep(
         )
 
     # List the cells.
+    if "bounds" in options and not any(map(np.iterable, cells.as_list(options["bounds"]))):
+        options["bounds"] = [options["bounds"]]  # one pair, and not two values to sweep over
     if options.get("kernel") is not None:
         options["kernel"] = [parsing.resolve(each) for each in cells.as_list(options["kernel"])]
     if runs is None:

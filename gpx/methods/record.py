@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from gpx import kernels
 from gpx.checks import column_pair, whole_number
@@ -27,9 +28,37 @@ CHOICES = {
     "transform": ("none", "auto", "log"),
 }
 # The options that a method takes without listing them.
-EVERY_METHOD = ("kernel", "trend", "start", "max_iterations", "fixed", "transform", "robust")
+EVERY_METHOD = (
+    "kernel",
+    "trend",
+    "start",
+    "max_iterations",
+    "fixed",
+    "transform",
+    "robust",
+    "bounds",
+)
 # Every method takes these too, unless it learns and calibrates in its own way, as the default does.
 _LEARNING_OPTIONS = ("calibrate", "optimiser")
+
+
+def _checked_bounds(given: Any) -> tuple[float | None, float | None] | None:
+    """Returns the pair as floats, with None for an end that has no limit, or None for neither."""
+    if given is None:
+        return None
+    ends = list(given) if np.iterable(given) else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
+        raise ValueError(
+            "bounds must be the least and the greatest possible target, such as (0, 1) or "
+            f"(0, None), but is {given!r:.80}."
+        )
+    low = -math.inf if ends[0] is None else float(ends[0])
+    high = math.inf if ends[1] is None else float(ends[1])
+    if not low < high:
+        raise ValueError(f"bounds must be (low, high) with low below high, but is {given!r}.")
+    if math.isinf(low) and math.isinf(high):
+        return None
+    return None if math.isinf(low) else low, None if math.isinf(high) else high
 
 
 @jax.tree_util.register_static
@@ -58,6 +87,7 @@ class Settings:
       optimiser: "auto", or "lbfgs" for L-BFGS alone.
       transform: of the targets: "none", "log" or "auto".
       robust: whether outlying targets are discounted.
+      bounds: the least and the greatest possible target, in the user's units. Either may be None.
       split: what will be new in the rows to predict, such as "time:date".
       place: the two columns that are one place, or () for none. None goes by their names.
       split_features: the positions, in the phases' x, of the split's columns. gpx sets it.
@@ -91,6 +121,7 @@ class Settings:
     optimiser: str = "auto"
     transform: str = "none"
     robust: bool = False
+    bounds: tuple[float | None, float | None] | None = None
     split: str | None = None
     place: tuple[str, ...] | None = None
     split_features: tuple[int, ...] = ()
@@ -122,6 +153,7 @@ class Settings:
         if self.split is not None:
             keep("split", str(Split.parse(self.split)))
         keep("place", column_pair("place", self.place))
+        keep("bounds", _checked_bounds(self.bounds))
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(

@@ -82,6 +82,8 @@ def fit(
         does. It is "auto" for "default" and "auto", and "none" for the other methods.
       robust: True discounts the rows that the others contradict, at the cost of up to four fits.
         `Model.discounted` lists them.
+      bounds: the least and the greatest possible target, such as (0, 1) or (0, None). Means,
+        intervals and draws then stay inside. With several targets, it applies to each.
       start: where learning starts when there are no params. The default, "screened", takes the
         best of a grid of lengthscales and noise levels. "authors" takes the paper's fixed values.
       max_iterations: the most iterations of the optimiser, 100 by default. Methods that learn from
