@@ -14,7 +14,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gpx import runtime
@@ -161,7 +160,7 @@ class Block:
     def _identity_tile(self, i: Array, j: Array) -> Float[Array, "b b"]:
         """Returns tile (i, j) of the identity matrix."""
         _, width = self.layout
-        return products.indicator(i == j, self.x) * np.eye(width, dtype=self.x.dtype)
+        return products.indicator(i == j, self.x) * products.identity(width, self.x.dtype)
 
     def _inputs_of_tile(self, i: Array, j: Array) -> tuple[Array, Array]:
         """Returns the inputs of the rows and of the columns of tile (i, j).

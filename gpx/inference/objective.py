@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from gpx.linalg.jitter import retry_with_jitter
+from gpx.runtime import target
 from gpx.types import Scalar
 
 
@@ -26,7 +27,7 @@ def evaluate(
       *arguments: where to evaluate it.
       start: the first jitter to try. It is raised until the value is finite.
     """
-    jitted = jax.jit(value_and_gradient)
+    jitted = target.pinned(jax.jit(value_and_gradient))
 
     def attempt(jitter: Scalar, *arguments: Any) -> tuple[Scalar, tuple]:
         # JAX restates the mesh for a derivative. Doing so here too lets both share one trace.

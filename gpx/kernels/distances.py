@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from gpx.linalg.products import dot, force_copy
+from gpx.linalg.products import dot, force_copy, identity
 from gpx.runtime import tuning
 from gpx.types import Inputs, InputsA, InputsB, Pairwise
 
@@ -21,8 +20,8 @@ _ROUNDING = 8  # the error of |a|^2 + |b|^2 - 2 a.b, in units of eps (|a|^2 + |b
 def _transposed(x: Inputs) -> Float[Array, "D n"]:
     """Returns x.T, copied by a product. A loop with a transpose fused in does not vectorise."""
     width = max(x.shape[1], 2)  # XLA would optimise a product of width one away
-    identity = jnp.asarray(np.eye(x.shape[1], width), x.dtype)
-    return dot(identity, jnp.broadcast_to(x, (len(x), width)).T)
+    first_rows = jnp.asarray(identity(width, x.dtype)[: x.shape[1]])
+    return dot(first_rows, jnp.broadcast_to(x, (len(x), width)).T)
 
 
 def squared_distances(a: InputsA, b: InputsB, exact_zeros: bool = False) -> Pairwise:

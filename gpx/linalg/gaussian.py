@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gpx import checks
+from gpx import checks, runtime
 from gpx.linalg import small, tiles
 from gpx.linalg.products import dot
 from gpx.runtime import tuning
@@ -80,7 +80,7 @@ def _check_square(name: str, a: Array) -> None:
 
 
 @jax.custom_jvp
-@jax.jit
+@runtime.jit
 def _root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return tiles.inverse_factor(a)
 
@@ -106,14 +106,14 @@ def _swept(
 
 
 @jax.custom_jvp
-@jax.jit
+@runtime.jit
 def _log_likelihood(c: Float[Array, "n n"], y: Float[Array, " n"]) -> Scalar:
     value, _ = _swept(c, y, with_inverse=False)
     return value
 
 
 @_log_likelihood.defjvp
-@jax.jit
+@runtime.jit
 def _log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     c, y = primals
     c_tangent, y_tangent = tangents

@@ -14,6 +14,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from gpx.runtime import target
 from gpx.types import Scalar
 
 LARGEST_JITTER = 1e-2  # More would change the model, and not only mend rounding.
@@ -74,7 +75,8 @@ def retry_with_jitter(
     """
     dtypes = (leaf.dtype for leaf in jax.tree.leaves(arguments))
     dtype = next(each for each in dtypes if jnp.issubdtype(each, jnp.floating))
-    attempt = jax.jit(attempt)  # One trace then serves both `eval_shape` and the loop.
+    # With `jit`, one trace serves both `eval_shape` and the loop.
+    attempt = target.pinned(jax.jit(attempt))
 
     @jax.custom_jvp
     def search(*arguments: PyTree) -> tuple[PyTree, Scalar]:

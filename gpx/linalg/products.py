@@ -8,11 +8,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from gpx.runtime import tuning
 from gpx.types import Scalar
+
+_WIDEST_CONSTANT = 256  # A square of this side is half a megabyte in float64.
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -57,6 +61,17 @@ def part(a: Array, start: int | Int[Array, ""], size: int, axis: int = 0) -> Arr
 def with_part(a: Array, new: Array, start: int | Int[Array, ""], axis: int = 0) -> Array:
     """Returns `a` with `new` in place of the slice that `part` would take from `start`."""
     return lax.dynamic_update_slice_in_dim(a, new, start, axis, allow_negative_indices=False)
+
+
+def identity(n: int, dtype: DTypeLike) -> Float[Array, "n n"] | Float[np.ndarray, "n n"]:
+    """Returns the identity matrix, held in memory and not recomputed by each loop that reads it.
+
+    A small one is a constant of the program. A large one would swell the program, so it is built
+    when that runs.
+    """
+    if n <= _WIDEST_CONSTANT:
+        return np.eye(n, dtype=dtype)
+    return lax.optimization_barrier(jnp.eye(n, dtype=dtype))
 
 
 def pad_with_identity(a: Float[Array, "n n"], size: int) -> Float[Array, "size size"]:

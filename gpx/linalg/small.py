@@ -36,7 +36,7 @@ from jaxtyping import Array, Float, Int
 
 from gpx.linalg import products
 from gpx.linalg.products import dot, part, with_part
-from gpx.runtime import tuning
+from gpx.runtime import target, tuning
 
 Matrices: TypeAlias = Float[Array, "*batch n n"]
 Inverses: TypeAlias = tuple[Matrices, Matrices]  # These are inv(L) and -inv(A).
@@ -50,7 +50,7 @@ def invert(a: Float[Array, "n n"]) -> Inverses:
         return _invert_leaf(a)
     size = count * width
     block_of_row = np.arange(size) // width
-    minus_identity = jnp.asarray(-np.eye(width), a.dtype)
+    minus_identity = jnp.asarray(-products.identity(width, a.dtype))
 
     def sweep_block(k: Int[Array, ""], state: Inverses) -> Inverses:
         root_transposed, swept = state
@@ -97,22 +97,26 @@ def root_tangent(root: Float[Array, "n n"], s: Float[Array, "n n"]) -> Float[Arr
     return -dot(lower_half, root)
 
 
-@jax.custom_batching.custom_vmap
 def _invert_leaves(a: Matrices) -> Inverses:
     """Inverts a batch of leaves in whichever way is faster for their number."""
-    batch = a.size // a.shape[-1] ** 2
-    if batch >= tuning.current().min_vectorised_batch:
-        return _invert_side_by_side(a)
-    return _invert_by_lapack(a)
 
+    @jax.custom_batching.custom_vmap
+    def invert_batch(a: Matrices) -> Inverses:
+        batch = a.size // a.shape[-1] ** 2
+        if batch >= tuning.current().min_vectorised_batch:
+            return _invert_side_by_side(a)
+        return _invert_by_lapack(a)
 
-@_invert_leaves.def_vmap
-def _invert_leaves_vmap(
-    _axis_size: int, _in_batched: list[bool], a: Matrices
-) -> tuple[Inverses, tuple[bool, bool]]:
-    """Hands over the whole batch, whose size an ordinary `vmap` would hide."""
-    out_batched = (True, True)
-    return _invert_leaves(a), out_batched
+    @invert_batch.def_vmap
+    @target.pinned
+    def invert_larger_batch(
+        _axis_size: int, _in_batched: list[bool], a: Matrices
+    ) -> tuple[Inverses, tuple[bool, bool]]:
+        """Hands over the whole batch, whose size an ordinary `vmap` would hide."""
+        out_batched = (True, True)
+        return invert_batch(a), out_batched
+
+    return invert_batch(a)
 
 
 def _invert_by_lapack(a: Matrices) -> Inverses:
@@ -138,7 +142,7 @@ def _lapack_root(a: Matrices) -> Matrices:
     L inv(L) - I, and that is what products with inv(L) need when L is ill-conditioned.
     """
     factor = lax.linalg.cholesky(a.mT, symmetrize_input=False)
-    identity = jnp.broadcast_to(np.eye(a.shape[-1], dtype=a.dtype), a.shape)
+    identity = jnp.broadcast_to(products.identity(a.shape[-1], a.dtype), a.shape)
     root_transposed = lax.linalg.triangular_solve(
         factor, identity, left_side=True, lower=True, transpose_a=True
     )

@@ -114,7 +114,7 @@ def sweep(
         below_pivot = (index - k)[:, None, None]  # It is negative above the pivot.
         is_pivot = below_pivot == 0
         column = jnp.where(below_pivot < 0, stored.mT, stored)
-        column = jnp.where(is_pivot, -np.eye(width, dtype=y.dtype), column)
+        column = jnp.where(is_pivot, -products.identity(width, y.dtype), column)
         panel = dot(column.reshape(-1, width), pivot_root.T).reshape(count, width, width)
 
         def updated(i: Array, j: Array, tile: Array) -> Array:

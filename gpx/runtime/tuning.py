@@ -13,7 +13,7 @@ is multiplied in *strips* of rows (`linalg/products.py`).
 
 from typing import NamedTuple
 
-import jax
+from gpx.runtime import target
 
 
 class Tuning(NamedTuple):
@@ -59,10 +59,11 @@ CPU = Tuning(
 )
 _UNLIMITED = 2**62
 ACCELERATOR = Tuning(
-    leaf=2**15,  # The vendor's routines get whole matrices.
+    leaf=2**15,  # The vendor's routines get whole tiles.
     leaf_work=_UNLIMITED,
     min_vectorised_batch=_UNLIMITED,
-    tile=2**15,
+    # Those routines take 3.3 n^3 operations to invert. A sweep of eight tiles a side takes 1.4 n^3.
+    tile=2048,
     strip=2048,
     block_elements=2**26,  # These are 512 MB in float64.
     batch_elements=2**26,
@@ -88,8 +89,8 @@ _MAX_COARSEST_BUCKET = 1024  # Above this many rows, padding costs enough to wan
 
 
 def current() -> Tuning:
-    """Returns the sizes for JAX's default backend."""
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    """Returns the sizes for the device that the program being traced will run on."""
+    return CPU if target.is_cpu() else ACCELERATOR
 
 
 def ceil_div(a: int, b: int) -> int:
