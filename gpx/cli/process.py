@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+from gpx.runtime import files
+
 # These come from the user's input or machine. Any other error is a bug, and keeps its traceback.
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError)
 _INTERRUPTED_STATUS = 128 + signal.SIGINT  # as shells report Ctrl-C
@@ -49,11 +51,11 @@ def output_path(out: str, *inputs: str) -> Path:
     Raises:
         ValueError: If `out` is a folder, or is the same file as one of `inputs`.
     """
-    path = Path(out).expanduser()
+    path = files.expanded(out)
     if path.is_dir():
-        raise ValueError(f"--out must name a file, but {path} is a folder.")
+        raise ValueError(f"Cannot write to {path}, which is a folder. Name a file.")
     if path.exists() and any(_is_same_file(path, source) for source in inputs):
-        raise ValueError(f"--out={path} would overwrite an input. Choose another name.")
+        raise ValueError(f"Writing to {path} would overwrite an input. Choose another name.")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
 
@@ -68,5 +70,5 @@ def _show_once(shown: set[str], message: Warning | str, *_: object) -> None:
 def _is_same_file(path: Path, source: str) -> bool:
     """Returns whether `source`, which may be written FILE:SHEET, is the file at `path`."""
     before_colon, _, _ = source.rpartition(":")
-    candidates = [Path(source).expanduser(), Path(before_colon).expanduser()]
+    candidates = [files.expanded(source), files.expanded(before_colon)]
     return any(candidate.is_file() and path.samefile(candidate) for candidate in candidates)

@@ -28,11 +28,12 @@ def run(values: flags.FlagValues, *folders: str) -> None:
     """Writes one report on all the results in `folders`, and prints its tables."""
     if not folders:
         raise ValueError("Name at least one result folder: gpx report DIR...")
-    first = Path(folders[0])
+    paths = [Path(folder).expanduser() for folder in folders]
+    first = paths[0]
     if values.out:
         out = Path(values.out).expanduser()
     elif first.is_file():  # a results file may be named in place of its folder
         out = first.parent
     else:
         out = first
-    print(report.write(results.read_all(folders), out, values.formats))
+    print(report.write(results.read_all(paths), out, values.formats))

@@ -201,7 +201,7 @@ def sweep(
     planned = _with_folds_together(tasks_by_split)[shard_index::shard_count]
 
     # Find those that have been run already.
-    path = None if out is None else Path(out) / results.FILE_NAME
+    path = None if out is None else Path(out).expanduser() / results.FILE_NAME
     shared = [split.fields | conditions for split in all_splits]
     finished = {} if path is None else _resume(path, shared, retry_failed)
     wanted = [*own_metrics, *(gold.DISTANCES if gold_standard else ())]

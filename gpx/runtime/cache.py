@@ -36,7 +36,7 @@ def folder() -> Path:
     """Returns gpx's cache folder, which holds downloaded data sets as well as programs."""
     import platformdirs  # It is slow to import.
 
-    return Path(os.environ.get("GPX_CACHE") or platformdirs.user_cache_dir("gpx")).expanduser()
+    return files.expanded(os.environ.get("GPX_CACHE") or platformdirs.user_cache_dir("gpx"))
 
 
 @contextlib.contextmanager
