@@ -3,28 +3,32 @@
 `import gpx` imports this module, so it must be quick to import, and does not import JAX.
 """
 
-import contextlib
+import math
 import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
+
+from gpx.runtime import cgroups
 
 # A need for less than this is granted without asking, because asking is slow.
 _NEGLIGIBLE_BYTES = 1e8
 _GIGABYTE = 1e9
 
 
-def usable_cores() -> int:
-    """Returns the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def usable_cores(proc: Path = cgroups.MEMBERSHIP, root: Path = cgroups.ROOT) -> int:
+    """Returns the number of cores that this process may run on, within any container's CPU quota.
+
+    Args:
+        proc: The file that lists this process's Linux control groups.
+        root: The folder where the control groups are mounted.
+    """
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return math.ceil(min([cores, *cgroups.cpu_quotas(proc, root)]))
 
 
-def available_bytes(
-    proc: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
-) -> int:
-    """Returns the host's free memory, or the limit of a container or batch job if that is less.
+def available_bytes(proc: Path = cgroups.MEMBERSHIP, root: Path = cgroups.ROOT) -> int:
+    """Returns the host's free memory, or what a container or batch job has left if that is less.
 
     Args:
         proc: The file that lists this process's Linux control groups.
@@ -32,34 +36,7 @@ def available_bytes(
     """
     import psutil  # It is slow to import.
 
-    limits = [psutil.virtual_memory().available]
-    for path in _cgroup_limit_files(proc, root):
-        with contextlib.suppress(OSError, ValueError):  # The file is absent, or it says "max".
-            limits.append(int(path.read_text()))
-    return min(limits)
-
-
-def _cgroup_limit_files(proc: Path, root: Path) -> Iterator[Path]:
-    """Yields the files that may hold a memory limit for this process.
-
-    Each line of `proc` reads `id:controllers:group`. Version 2 of cgroups lists no controllers. A
-    limit may be on any ancestor of the group, which is where Slurm puts a job's.
-    """
-    top_groups = ["0::/", "0:memory:/"]  # In a container, these hold its own limit.
-    own_groups = proc.read_text().splitlines() if proc.is_file() else []
-    for line in top_groups + own_groups:
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            mount = root
-            file_name = "memory.max"
-        elif "memory" in controllers.split(","):
-            mount = root / "memory"
-            file_name = "memory.limit_in_bytes"
-        else:
-            continue
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            yield mount / folder / file_name
+    return min([psutil.virtual_memory().available, *cgroups.free_bytes(proc, root)])
 
 
 class TooLargeError(MemoryError, ValueError):
