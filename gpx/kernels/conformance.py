@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.kernels.expression import Expression
+from gpx.runtime import machine
 from gpx.types import InputsA, InputsB, Kernel, Params, Scalar
 
 _TOLERANCE = 1e-7  # of the largest covariance
@@ -70,6 +71,7 @@ def check(kernel: Kernel, params: Params | None = None, width: int = 3, seed: in
       Traceback (most recent call last):
       ValueError: The kernel is not symmetric: k(a, b) must equal k(b, a).
     """
+    machine.refuse_if_forked()
     if params is None:
         if isinstance(kernel, Expression):
             params = kernel.params(width)

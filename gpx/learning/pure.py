@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from gpx import checks
 from gpx.learning import lbfgs
 from gpx.learning.stopping import Limits, Stop
+from gpx.runtime import machine
 from gpx.types import Scalar
 
 
@@ -78,6 +79,7 @@ def maximise(
       >>> round(float(jnp.exp(best.params.log_noise_std)), 1)
       0.1
     """
+    machine.refuse_if_forked()
     if not isinstance(max_iterations, jax.core.Tracer):
         checks.whole_number("max_iterations", max_iterations, 1)
     if not isinstance(tolerance, jax.core.Tracer) and not 0 <= tolerance < math.inf:

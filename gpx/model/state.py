@@ -29,7 +29,7 @@ from gpx.kernels.augmented import Augmented
 from gpx.kernels.coregional import Coregional
 from gpx.methods import Method, Settings, running
 from gpx.methods.calibration import Calibration
-from gpx.runtime import devices
+from gpx.runtime import devices, machine
 from gpx.tables.encoding import Columns
 from gpx.transforms.scaling import Scaling
 from gpx.types import Kernel, Params, Prediction
@@ -160,6 +160,7 @@ class ModelState:
     @contextlib.contextmanager
     def _running(self, on_one_device: bool = False) -> Iterator[None]:
         """Sets JAX's precision and devices for work on the posterior."""
+        machine.refuse_if_forked()
         mesh = devices.first_of(self._devices) if on_one_device else self._devices
         with jax.enable_x64(self.dtype == "float64"), devices.using(mesh):
             yield

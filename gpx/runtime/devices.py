@@ -20,7 +20,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree, Shaped
 
-from gpx.runtime import tuning
+from gpx.runtime import machine, tuning
 
 T = TypeVar("T")
 DeviceChoice: TypeAlias = str | int | Sequence[jax.Device] | None
@@ -40,7 +40,9 @@ def mesh_of(devices: DeviceChoice, splits_cpu: bool = False) -> Mesh:
 
     Raises:
         ValueError: If there are no such devices, or if they would leave a process with none.
+        RuntimeError: If this process was forked after JAX had started, and so can use no device.
     """
+    machine.refuse_if_forked()
     available = jax.devices()
     if isinstance(devices, str) and devices == "auto":
         devices = "all" if splits_cpu and available[0].platform == "cpu" else None

@@ -16,6 +16,8 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from gpx.runtime import machine
+
 _TRUSTED_PACKAGES = ("gpx", "jax", "jaxlib", "numpy", "optax", "builtins", "functools")
 
 
@@ -63,6 +65,7 @@ def jit(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:
+        machine.refuse_if_forked()
         static = arguments[:statics]
         leaves, structure = jax.tree.flatten(arguments[statics:])
         key = description((static, structure))

@@ -14,14 +14,14 @@ import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from gpx.runtime import clock, compiler, devices, profiling, programs
+from gpx.runtime import clock, compiler, devices, machine, profiling, programs, threads
 from gpx.runtime.programs import Program
 
 T = TypeVar("T")
@@ -167,13 +167,14 @@ def compiled(function: Callable[..., Any], *arguments: PyTree) -> jax.stages.Com
 
     It is taken from memory, or else loaded from disk or compiled while the clock is stopped.
     """
+    machine.refuse_if_forked()
     signature = _signature(function, arguments)
     program = _look_up(signature)
     if program is None:
         with _compiling(arguments), compiler.compiling_in_every_process():
             pending = programs.begin(function, arguments)
             # XLA cannot be interrupted. With it on another thread, Ctrl-C still stops this one.
-            thread = ThreadPoolExecutor(1)
+            thread = threads.Pool(1)
             future = thread.submit(pending.finish)
             thread.shutdown(wait=False)
             program = future.result()
@@ -196,7 +197,7 @@ def compile_together() -> Iterator[Callable[..., PyTree]]:
     """
     shapes: dict[Hashable, PyTree] = {}
     futures: dict[Hashable, Future[Program]] = {}
-    threads = ThreadPoolExecutor()
+    pool = threads.Pool()
 
     def start(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
         if _is_on_host(function) or devices.active():
@@ -210,11 +211,11 @@ def compile_together() -> Iterator[Callable[..., PyTree]]:
         if signature not in futures:
             pending = programs.begin(function, arguments)
             shapes[signature] = pending.shapes
-            futures[signature] = threads.submit(pending.finish)
+            futures[signature] = pool.submit(pending.finish)
         return shapes[signature]
 
     with contextlib.ExitStack() as until_the_end:
-        until_the_end.callback(threads.shutdown, wait=False, cancel_futures=True)
+        until_the_end.callback(pool.shutdown, wait=False, cancel_futures=True)
         yield start
         for signature, future in futures.items():
             _remember(signature, future.result())
@@ -291,6 +292,7 @@ def timed(function: Callable[..., T], *arguments: PyTree) -> tuple[T, float]:
 def dispatch(function: Callable[..., T], *arguments: PyTree) -> T:
     """Starts `function(*arguments)` on one device, compiled off the clock, and does not wait."""
     executable = compiled(function, *arguments)
-    if profiling.is_recording_runs():
-        return _call_and_wait(executable, arguments)
-    return executable(*arguments)
+    with jax.disable_jit(False):
+        if profiling.is_recording_runs():
+            return _call_and_wait(executable, arguments)
+        return executable(*arguments)

@@ -10,12 +10,12 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 
-from gpx.runtime import devices, garbage, machine
+from gpx.runtime import compiler, devices, garbage, machine, threads
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -69,20 +69,21 @@ def each(
     x64 = jax.enable_x64.value
 
     def run(job: Any, device: jax.Device) -> Result:
-        with jax.enable_x64(x64), on(device):  # A new thread does not inherit JAX's settings.
+        # A new thread has JAX's global settings, and not those of the caller's `with` blocks.
+        with jax.enable_x64(x64), on(device), compiler.default_semantics():
             return function(job)
 
     pending: deque[Future[Result]] = deque()
-    threads = ThreadPoolExecutor(thread_count)
+    pool = threads.Pool(thread_count)
     try:
         for job, device in zip(jobs, itertools.cycle(targets)):
-            pending.append(threads.submit(run, job, device))
+            pending.append(pool.submit(run, job, device))
             if len(pending) > _PENDING_JOBS_PER_THREAD * thread_count:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @functools.cache

@@ -1,10 +1,16 @@
-"""Worker threads, and worker processes that were forked."""
+"""Worker threads, threads that outlive the main one, and worker processes that were forked."""
 
 import contextlib
+import json
 import os
+from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
+from gpx import runtime
 from gpx.runtime import workers
 from tests.runtime.processes import python
 
@@ -21,17 +27,37 @@ def test_overlapping_limits_on_blas_threads_end_where_they_began():
         assert (during, {pool["num_threads"] for pool in pools.info()}) == ({1}, {2})
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_worker_is_refused_with_the_cure():
-    code = """
-import multiprocessing, numpy as np, gpx
-x = np.linspace(0, 6, 30)
-model = gpx.fit(x, np.sin(x), "full")
-with multiprocessing.get_context("fork").Pool(1) as pool:
-    for call, arguments in ((gpx.predict, (model, x)), (gpx.fit, (x, x))):
-        try:
-            pool.apply_async(call, arguments).get(60)
-        except RuntimeError as error:
-            print(error)
-"""
-    assert python(code).stdout.count('get_context("spawn")') == 2
+def test_workers_and_dispatch_run_programs_under_a_global_disable_jit():
+    x = np.arange(3, dtype=np.float32)
+    jax.config.update("jax_disable_jit", True)
+    try:
+        sums = [runtime.dispatch(jnp.sum, x), *workers.each(runtime.compiled(jnp.sum, x), [x])]
+    finally:
+        jax.config.update("jax_disable_jit", False)
+    assert sums == [3, 3]
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    """What each verb did in the probe's surroundings."""
+    if not hasattr(os, "fork"):
+        pytest.skip("needs fork")
+    done = python(Path(__file__).with_name("process_probe.py").read_text(), JAX_DISABLE_JIT="1")
+    return dict(json.loads(line) for line in done.stdout.splitlines())
+
+
+@pytest.mark.parametrize("when", ["with jit disabled", "after the main thread", "at exit"])
+def test_the_default_predicts_the_truth(outcomes, when):
+    assert outcomes[when] < 0.05
+
+
+def test_a_forked_worker_prints_and_stores_a_model(outcomes):
+    for verb in ("print", "html"):
+        assert "held-out error" in outcomes["forked"][verb]
+        assert "unknown in a forked process" in outcomes["forked"][verb]
+    assert outcomes["forked"]["save and load"] == outcomes["forked"]["pickle"] == "60"
+
+
+def test_a_forked_worker_refuses_every_other_verb_with_the_cure(outcomes):
+    answered = {verb for verb, text in outcomes["forked"].items() if '("spawn")' not in text}
+    assert answered == {"print", "html", "save and load", "pickle"}

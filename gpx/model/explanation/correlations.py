@@ -8,6 +8,7 @@ from jaxtyping import Float
 from gpx.inference import matrices
 from gpx.kernels.coregional import NEW_RECORD, Measurements
 from gpx.model.state import ModelState
+from gpx.runtime import machine
 from gpx.types import Params
 
 Matrix = Float[np.ndarray, "k k"]
@@ -63,6 +64,8 @@ def lines(model: ModelState) -> list[str]:
     """Returns a line for each pair of targets, or none if they were not fitted as correlated."""
     if not model._is_correlated:
         return []
+    if machine.is_forked():
+        return ["correlations: unknown in a forked process, where JAX cannot run"]
     names = [name or f"target {i}" for i, name in enumerate(model.target_names)]
     signal = _correlation(_signal_covariance(model._targets[0]))
     noise = of_noises(model._targets[0])

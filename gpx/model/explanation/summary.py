@@ -26,6 +26,7 @@ from gpx.model.explanation import correlations, hyperparameters, sobol
 from gpx.model.explanation.hyperparameters import column_labels
 from gpx.model.fitting.diagnostics import listed, plural
 from gpx.model.state import ModelState
+from gpx.runtime import machine
 
 _MOST_NAMED = 8  # inputs, which fill about a line
 _LEAST_SHARE = 0.005  # anything less would print as 0%
@@ -103,6 +104,9 @@ def _held_out(model: ModelState) -> Iterator[str]:
 def _leading_inputs(model: ModelState) -> Iterator[str]:
     """Names the inputs that matter, for a method whose own kernel prints no lengthscales."""
     if model.method.chooses_kernel and len(model._columns) > 1:
+        if machine.is_forked():
+            yield "inputs that matter: unknown in a forked process, where JAX cannot run"
+            return
         shares = sobol.shares(model, sobol.QUICK)
         names = column_labels(model)
         leading = [i for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i] >= _LEAST_SHARE]
