@@ -94,8 +94,9 @@ def shuffled(rows: Rows) -> Rows:
 class StartSearch:
     """The coarse search for a start, for a kernel that `can_screen` and rows that are `shuffled`.
 
-    It works in float64 on one device. It leaves out any linear trend, and does not move the
-    off-diagonal (mixing) entries of a full metric, which so few rows would overfit.
+    The screen is NumPy in float64, and the refinement runs on one device in the precision of the
+    start. It leaves out any linear trend, and does not move the off-diagonal (mixing) entries of a
+    full metric, which so few rows would overfit.
 
     Attributes:
       kernel: the stationary kernel alone.
@@ -170,9 +171,11 @@ class StartSearch:
             kernel = dataclasses.replace(flexible_ard, columns=kernel.columns)
         kept = ~self.space.is_mixing
         shape = self.space.shape if kept.all() else (-1,)
-        space = SearchSpace(kernel, unpack(values[kept], shape))
-        problem = Problem(dense.log_likelihood, kernel, self.rows.take(rows).padded(), len(rows))
-        with jax.enable_x64(), workers.on(workers.own_devices()[0]):
+        dtype = self.space.dtype
+        space = SearchSpace(kernel, unpack(values[kept], shape, dtype))
+        sample = jax.tree.map(lambda field: field.astype(dtype), self.rows.take(rows))
+        problem = Problem(dense.log_likelihood, kernel, sample.padded(), len(rows))
+        with jax.enable_x64(bool(dtype == np.float64)), workers.on(workers.own_devices()[0]):
             model = objective.quadratic_model(problem, space, values[kept])
 
         gradient = np.zeros(len(values))
