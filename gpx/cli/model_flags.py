@@ -24,7 +24,10 @@ from gpx.kernels import parsing
 from gpx.learning.splits import Split
 from gpx.methods.record import CHOICES
 from gpx.model.fitting.options import DTYPES
+from gpx.runtime import files
+from gpx.tables import encoding
 from gpx.tables.files import columns
+from gpx.transforms import features
 from gpx.types import Kernel, Params
 
 _Number = TypeVar("_Number", int, float)
@@ -154,7 +157,7 @@ def options(
     """Returns keyword arguments for `gpx.sweep`, for data with `width` input columns.
 
     An option that can be swept over is a list, and is present only if its flag was given. `data` is
-    the file that was read, if any, whose columns --split and --place refer to.
+    the file that was read, if any, whose columns --split, --place and --lengthscale refer to.
     """
     keywords: dict[str, Any] = option_flags.given(values)
     if values.split is not None:
@@ -181,7 +184,7 @@ def options(
     for name in (*_BOOLEAN_FLAGS, "max_iterations", "max_test_s_per_point", "dtype", "seed"):
         keywords[name] = values[name].value
     is_isotropic = kernels.se_iso in keywords.get("kernel", ())
-    keywords["params"] = _starting_params(values, width, is_isotropic)
+    keywords["params"] = _starting_params(values, width, data, is_isotropic)
     return keywords
 
 
@@ -257,7 +260,7 @@ def _import_object(reference: str) -> Any:
     """Returns the object that FILE.py:NAME or MODULE:NAME refers to."""
     location, _, name = reference.rpartition(":")
     if location.endswith(".py"):
-        path = Path(location).resolve()
+        path = files.expanded(location).resolve()
         if not path.is_file():
             raise FileNotFoundError(f"There is no file {location}, which {reference} names.")
         module = _import_file(path)
@@ -280,7 +283,18 @@ def _import_file(path: Path) -> ModuleType:
     return module
 
 
-def _starting_params(values: flags.FlagValues, width: int, is_isotropic: bool) -> Params | None:
+def _feature_owners(width: int, data: LabelledData | None) -> list[int]:
+    """Returns the input column behind each feature. Text and gaps make several features of one."""
+    if data is None:
+        return list(range(width))
+    table = encoding.learn(data.x, in_utc=True)
+    steps = features.for_any_kernel(table.x, table.columns)
+    return [feature.owner for feature in features.features_of(steps, table.columns)]
+
+
+def _starting_params(
+    values: flags.FlagValues, width: int, data: LabelledData | None, is_isotropic: bool
+) -> Params | None:
     """Returns the hyperparameters that the flags give, or None if the fit is to choose them."""
     lengthscales = numbers("lengthscale", values.lengthscale, float)
     stds = [values.signal_std, values.noise_std]
@@ -296,7 +310,10 @@ def _starting_params(values: flags.FlagValues, width: int, is_isotropic: bool) -
         )
 
     log_lengthscale: Any = np.log(lengthscales)  # NumPy's array, where Params declares JAX's
+    owners = _feature_owners(width, data)
     if len(lengthscales) == 1:
-        shape = () if is_isotropic else (width,)
+        shape = () if is_isotropic else (len(owners),)
         log_lengthscale = np.full(shape, log_lengthscale[0])
+    elif len(lengthscales) == width and len(owners) != width:
+        log_lengthscale = log_lengthscale[owners]
     return Params(log_lengthscale, np.log(values.signal_std), np.log(values.noise_std))

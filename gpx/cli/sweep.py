@@ -118,6 +118,8 @@ def run(values: flags.FlagValues) -> None:
     else:
         data = _folds_of_file(values, train)
         first = data[0]
+    if train is not None:  # the test rows may have levels or gaps that no fit will see
+        train = train._replace(x=first.x_train)  # type: ignore[arg-type]
     out = Path(values.out or Path("results", first.name)).expanduser()
     is_first_process = jax.process_index() == 0
 
