@@ -30,6 +30,11 @@ class Curve(NamedTuple):
         return cls(np.array([-1.0, 1.0]), np.array([-1.0, 1.0]))
 
     @property
+    def is_straight(self) -> bool:
+        """Whether it has only one piece."""
+        return len(self.at) <= 2
+
+    @property
     def slopes(self) -> Float[np.ndarray, " pieces"]:
         """The slope of each piece."""
         return np.diff(self.values) / np.diff(self.at)
@@ -58,15 +63,32 @@ class Curve(NamedTuple):
         run_if_rising = rise / np.where(slope > 0, slope, 1)
         return self.at[piece] + np.where(slope > 0, run_if_rising, run_if_flat)
 
-    def with_integrals(self, u: Points) -> tuple[Points, Points, Points]:
-        """Returns f(u), and the integrals of f and of f^2 from the first knot to u."""
-        piece = self.piece(u)
-        width = u - self.at[piece]
-        start = self.values[piece]
-        value = start + self.slopes[piece] * width
+    def with_integrals(
+        self, u: Points, origin: Int[np.ndarray, "*#points"]
+    ) -> tuple[Points, Points, Points]:
+        """Returns f(u), and the integrals of f and of f^2 from the knot `origin` to u.
 
-        whole, whole_square = _piece_integrals(np.diff(self.at), self.values[:-1], self.values[1:])
+        Here f is the curve less its value at that knot. With an origin near u, distant knots then
+        cost no precision.
+        """
+        knots = np.arange(len(self.at))
+        f = self.values - self.values[:, None]  # a row for each origin
+        is_after = knots[:-1] >= knots[:, None]
+
+        def from_origin(pieces: np.ndarray) -> np.ndarray:
+            """Sums the pieces' integrals outward from each origin, to each knot."""
+            sums = np.zeros(f.shape)
+            sums[:, 1:] += np.cumsum(pieces * is_after, 1)
+            sums[:, :-1] -= np.cumsum((pieces * ~is_after)[:, ::-1], 1)[:, ::-1]
+            return sums
+
+        whole, whole_square = _piece_integrals(np.diff(self.at), f[:, :-1], f[:, 1:])
+        piece = self.piece(u)
+        knot = piece + (piece < origin)  # the end of the piece that is nearer the origin
+        width = u - self.at[knot]
+        start = f[origin, knot]
+        value = start + self.slopes[piece] * width
         part, part_square = _piece_integrals(width, start, value)
-        integral = (np.cumsum(whole) - whole)[piece] + part
-        integral_of_square = (np.cumsum(whole_square) - whole_square)[piece] + part_square
+        integral = from_origin(whole)[origin, knot] + part
+        integral_of_square = from_origin(whole_square)[origin, knot] + part_square
         return value, integral, integral_of_square

@@ -3,40 +3,23 @@
 `outline` follows the quantiles of the training targets, so it is flat at a bound or a spike (a
 value that many targets share), and steep in a long tail. `errors` gives the shape that held-out
 errors had. For each row, m and s are solved for so that y has the mean and variance that
-`gpx.predict` gives.
+`gpx.predict` gives (`moments`).
 """
 
-from statistics import NormalDist
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from gpx.distributions import normal
+from gpx.distributions import moments, normal
 from gpx.distributions.base import Distribution, Values, normal_logpdf
 from gpx.distributions.curve import Curve
+from gpx.distributions.moments import PerRow
+from gpx.distributions.support import Support
 
-PerRow = Float[np.ndarray, " t"]
-
-# Expectations over z use these cells. Within a cell, errors(z) is taken to be uniform.
-_CELL_EDGES = np.linspace(-5, 5, 41)
-_CELL_CDF = np.array([NormalDist().cdf(score) for score in _CELL_EDGES])
-_CELL_MASSES = np.diff(_CELL_CDF) / np.ptp(_CELL_CDF)
-
-# The search for m and s. A residual is in predictive stds for the mean, and relative for the std.
-_MAX_STEPS = 30
-_TOLERANCE = 1e-3  # a row's search stops once its residuals are this small
-_MAX_RESIDUAL = 0.05  # a row that ends further off does not use the outline
-_START_DAMPING = 1e-3
-_MAX_DAMPING = 1e3  # a row that reaches this is stuck
-_DAMPING_AFTER_SUCCESS = 0.3
-_DAMPING_AFTER_FAILURE = 10
-_RIDGE = 1e-6  # keeps a step defined where the outline is flat
-_MIN_START_SCALE = 1e-6
-_MIN_VARIANCE_RATIO = 1e-3  # keeps the log of the variance finite where the outline is flat
-_BATCH_ROWS = 2048  # bounds the memory of the (rows, cells) arrays
-
-_ROUNDING_DIVISOR = 12  # rounding to whole numbers adds a variance of 1 / 12
+_ROUNDING_VARIANCE = 1 / 12  # what rounding to whole numbers adds, by Sheppard's correction
+_NARROW_VARIANCE = 1 / 3  # with less, nearly all the mass is on three whole numbers
+_LEAST_MASS = 1e-9  # of each of those three, so that their scores are finite and distinct
 
 
 class Shape(NamedTuple):
@@ -52,160 +35,90 @@ class Shape(NamedTuple):
     errors: Curve
     is_whole: bool = False
 
+    @classmethod
+    def normal(cls) -> "Shape":
+        """Returns the shape of the normal distribution."""
+        return cls(Curve.straight(), moments.standardised(Curve.straight()))
 
-def standardised(errors: Curve) -> Curve:
-    """Shifts and scales the curve, so that errors(z) has mean 0 and variance 1.
 
-    A variable that is uniform from `low` to `high` has the mean (low + high) / 2, and the mean
-    square (low^2 + low high + high^2) / 3.
+def _on_three_numbers(errors: Curve, mean: PerRow, variance: PerRow) -> tuple[PerRow, PerRow]:
+    """Returns the m and s at which round(m + s errors(z)) has a variance that is small.
+
+    Let c be the whole number nearest the mean, and d = mean - c. On c - 1, c and c + 1, the moments
+    fix P(c +- 1) = (variance + d^2 +- d) / 2. Those are the masses beyond c - 1/2 and c + 1/2.
     """
-    edges = errors(_CELL_EDGES)
-    low = edges[:-1]
-    high = edges[1:]
-    mean = _CELL_MASSES @ (low + high) / 2
-    variance = _CELL_MASSES @ (low * low + low * high + high * high) / 3 - mean**2
-    return errors._replace(values=(errors.values - mean) / np.sqrt(variance))
-
-
-def _residuals(
-    outline: Curve,
-    edges: Float[np.ndarray, " edges"],
-    m: PerRow,
-    log_s: PerRow,
-    mean: PerRow,
-    variance: PerRow,
-) -> tuple[Float[np.ndarray, "t 2"], Float[np.ndarray, "t 2 2"]]:
-    """Returns how far y's mean and log std are from those wanted, and the Jacobian of that.
-
-    Let u = m + s e, where e is uniform in each cell between the `edges`. Write diff for the change
-    across a cell, and let density = mass / diff(e). For a function h with the integral H,
-
-        E[h(u)]        = sum_cells density diff(H(u)) / s,
-        s dE[h]/dm     = sum_cells density diff(h(u)),
-        dE[h]/dlog(s)  = sum_cells density diff(h(u) e) - E[h].
-
-    Taking h = y gives the mean. Taking h = y (y - 2 mean) gives the mean square error about the
-    wanted mean, as mse = E[h] + mean^2. The two residuals are
-
-        (E[y] - mean) / sqrt(variance)   and   log(mse / variance) / 2.
-
-    The Jacobian has a row for each, and columns for m (in units of s) and log(s).
-    """
-    s = np.exp(log_s)
-    y, integral, integral_of_square = outline.with_integrals(m[:, None] + s[:, None] * edges)
-    density = _CELL_MASSES / np.diff(edges)
-
-    def expectation(h: np.ndarray, h_integral: np.ndarray) -> tuple[PerRow, np.ndarray]:
-        expected = np.diff(h_integral) @ density / s
-        by_m = np.diff(h) @ density / s
-        by_log_s = np.diff(h * edges) @ density - expected
-        return expected, np.array([by_m * s, by_log_s])
-
-    wanted = mean[:, None]
-    first, first_gradient = expectation(y, integral)
-    second, second_gradient = expectation(
-        y * (y - 2 * wanted), integral_of_square - 2 * wanted * integral
-    )
-    mse = np.maximum(second + mean**2, _MIN_VARIANCE_RATIO * variance)
-    std = np.sqrt(variance)
-    residuals = np.array([(first - mean) / std, np.log(mse / variance) / 2])
-    jacobian = np.array([first_gradient / std, second_gradient / (2 * mse)])
-    return residuals.T, np.moveaxis(jacobian, 2, 0)
-
-
-def _match_moments(
-    shape: Shape, mean: PerRow, variance: PerRow
-) -> tuple[PerRow, PerRow, Bool[np.ndarray, " t"]]:
-    """Returns m, log(s) and whether they were found, for each row.
-
-    It uses the Levenberg-Marquardt method. With residuals r and Jacobian J, a step solves
-    (J^T J + damping diag(J^T J)) step = J^T r, and is kept only if it lowers |r|.
-    """
-    # Rescale the target, so that the outline's mean slope is 1.
-    at, values = shape.outline
-    middle = np.median(values)
-    unit = np.ptp(values) / np.ptp(at)
-    outline = Curve(at, (values - middle) / unit)
-    mean = (mean - middle) / unit
-    variance = variance / unit**2
-
-    # Start where m - s and m + s map to one std on each side of the mean.
-    std = np.sqrt(variance)
-    low = np.interp(mean - std, outline.values, at)
-    high = np.interp(mean + std, outline.values, at)
-    m = (low + high) / 2
-    log_s = np.log(np.maximum((high - low) / 2, std / 10).clip(_MIN_START_SCALE))
-
-    edges = shape.errors(_CELL_EDGES)
-    residuals, jacobian = _residuals(outline, edges, m, log_s, mean, variance)
-    damping = np.full(len(mean), _START_DAMPING)
-    for _ in range(_MAX_STEPS):
-        is_active = (np.abs(residuals).max(1) > _TOLERANCE) & (damping < _MAX_DAMPING)
-        rows = np.flatnonzero(is_active)
-        if not len(rows):
-            break
-        curvature = jacobian[rows].mT @ jacobian[rows]
-        ridge = damping[rows, None, None] * (curvature * np.eye(2) + _RIDGE * np.eye(2))
-        gradient = jacobian[rows].mT @ residuals[rows, :, None]
-        step = np.linalg.solve(curvature + ridge, gradient)[..., 0].T
-        m_step, log_s_step = step / np.maximum(np.abs(step).max(0), 1)  # at most 1 in each
-        new_m = m[rows] - m_step * np.exp(log_s[rows])
-        new_log_s = log_s[rows] - log_s_step
-
-        new_residuals, new_jacobian = _residuals(
-            outline, edges, new_m, new_log_s, mean[rows], variance[rows]
-        )
-        is_better = np.sum(new_residuals**2, 1) < np.sum(residuals[rows] ** 2, 1)
-        damping[rows] *= np.where(is_better, _DAMPING_AFTER_SUCCESS, _DAMPING_AFTER_FAILURE)
-        improved = rows[is_better]
-        m[improved] = new_m[is_better]
-        log_s[improved] = new_log_s[is_better]
-        residuals[improved] = new_residuals[is_better]
-        jacobian[improved] = new_jacobian[is_better]
-    return m, log_s, np.abs(residuals).max(1) < _MAX_RESIDUAL
+    c = np.round(mean)
+    d = mean - c
+    below = np.clip((variance + d**2 - d) / 2, _LEAST_MASS, 1 / 2 - _LEAST_MASS)
+    above = np.clip((variance + d**2 + d) / 2, _LEAST_MASS, 1 / 2 - _LEAST_MASS)
+    lower_error = errors(normal.quantile(below))
+    upper_error = errors(-normal.quantile(above))
+    s = 1 / (upper_error - lower_error)
+    return c - 1 / 2 - s * lower_error, s
 
 
 class Shaped(Distribution):
     """The distribution that this module's docstring defines.
 
-    Where the outline cannot give the wanted moments, as far beyond the data, a row does without
-    it: y = m + s errors(z), with the wanted mean and std for m and s.
+    Where the shape's outline is straight, or cannot give the wanted moments, as far beyond the
+    data, a row takes the plain outline of the support instead. So no row ever leaves the support.
     """
 
-    def __init__(self, mean: PerRow, variance: PerRow, shape: Shape) -> None:
+    def __init__(self, mean: PerRow, variance: PerRow, shape: Shape, support: Support) -> None:
         super().__init__(mean, variance)
         self._shape = shape
-        # Leave room for the variance that rounding adds. A narrow distribution is left alone,
-        # since it lies where the outline is already a staircase.
-        unrounded_variance = self._std**2
-        if shape.is_whole:
-            rounding_variance = np.clip(variance - 1, 0, 1) / _ROUNDING_DIVISOR
-            unrounded_variance = unrounded_variance - rounding_variance
-
-        m = np.zeros(len(mean))
-        log_s = np.zeros(len(mean))
+        self._plain = support.outline()
+        self._limits = support.low, support.high
+        self._is_whole = shape.is_whole
+        self._m = np.zeros(len(mean))
+        self._s = np.ones(len(mean))
         self._uses_outline = np.zeros(len(mean), bool)
-        is_straight = len(shape.outline.at) <= 2
-        if not is_straight:
-            for start in range(0, len(mean), _BATCH_ROWS):
-                rows = slice(start, start + _BATCH_ROWS)
-                m[rows], log_s[rows], self._uses_outline[rows] = _match_moments(
-                    shape, mean[rows], unrounded_variance[rows]
-                )
-        self._m = np.where(self._uses_outline, m, mean)
-        self._s = np.where(self._uses_outline, np.exp(log_s), np.sqrt(unrounded_variance))
-        self._is_rounded = shape.is_whole & (self._uses_outline | (variance > 1))
+        variance = self.var()
+
+        if not shape.outline.is_straight:
+            # Leave room for the variance that rounding adds. A narrow distribution is left alone,
+            # since it lies where the outline is already a staircase.
+            rounding = shape.is_whole * _ROUNDING_VARIANCE * np.clip(variance - 1, 0, 1)
+            self._m, self._s, self._uses_outline = moments.match(
+                shape.outline, shape.errors, mean, variance - rounding
+            )
+        rows = ~self._uses_outline
+        self._m[rows], self._s[rows] = self._on_plain_outline(mean[rows], variance[rows], support)
+
+    def _on_plain_outline(
+        self, mean: PerRow, variance: PerRow, support: Support
+    ) -> tuple[PerRow, PerRow]:
+        """Returns the m and s that come nearest to these moments, with the support's outline."""
+        errors = self._shape.errors
+        can_round_both_ways = (support.low < np.round(mean)) & (np.round(mean) < support.high)
+        is_rounded = self._shape.is_whole & can_round_both_ways
+        is_narrow = is_rounded & (variance < _NARROW_VARIANCE)
+        rounding = _ROUNDING_VARIANCE * (is_rounded & ~is_narrow)
+        m, s, _ = moments.match(self._plain, errors, mean, variance - rounding)
+        if is_narrow.any():
+            narrow = _on_three_numbers(errors, mean[is_narrow], variance[is_narrow])
+            m[is_narrow], s[is_narrow] = narrow
+        return m, s
+
+    def _by_outline(self, function: Callable[[Curve], Values]) -> Values:
+        """Returns the function of whichever outline each row uses."""
+        if self._uses_outline.all():
+            return function(self._shape.outline)
+        if not self._uses_outline.any():
+            return function(self._plain)
+        return np.where(self._uses_outline, function(self._shape.outline), function(self._plain))
 
     def _value(self, score: Values) -> Values:
         u = self._m + self._s * self._shape.errors(score)
-        y = np.where(self._uses_outline, self._shape.outline(u), u)
-        return np.where(self._is_rounded, np.round(y) + 0.0, y)  # adding zero turns -0.0 into 0.0
+        y = self._by_outline(lambda outline: outline(u))
+        y = np.clip(y, *self._limits)  # which interpolation may have passed by a rounding error
+        return np.round(y) + 0.0 if self._shape.is_whole else y  # adding zero turns -0.0 into 0.0
 
     def _before_outline(self, y: Values, last: bool) -> Values:
         """Returns the last u = m + s errors(z) that gives at most y, or the first for at least."""
-        unrounded = np.floor(y) + 0.5 if last else np.ceil(y) - 0.5
-        y = np.where(self._is_rounded, unrounded, y)
-        return np.where(self._uses_outline, self._shape.outline.inverse(y, last), y)
+        if self._shape.is_whole:
+            y = np.floor(y) + 0.5 if last else np.ceil(y) - 0.5
+        return self._by_outline(lambda outline: outline.inverse(y, last))
 
     def _score(self, y: Values, last: bool = True) -> Values:
         return self._shape.errors.inverse((self._before_outline(y, last) - self._m) / self._s)
@@ -219,12 +132,10 @@ class Shaped(Distribution):
 
         Elsewhere it is the log density, phi(z) / (dy/dz), with dy/dz = outline' s errors'.
         """
-        outline = self._shape.outline
         errors = self._shape.errors
-        y = np.where(self._is_rounded, np.round(y), y)
         low, high = self.scores_between(y)
-        piece = outline.piece(self._before_outline(y, last=True))
-        outline_slope = np.where(self._uses_outline, outline.slopes[piece], 1)
+        u = self._before_outline(y, last=True)
+        outline_slope = self._by_outline(lambda outline: outline.slopes[outline.piece(u)])
         with np.errstate(divide="ignore", invalid="ignore"):
             slope = outline_slope * self._s * errors.slopes[errors.piece(high)]
             log_density = np.where(np.isfinite(high), normal_logpdf(high) - np.log(slope), -np.inf)

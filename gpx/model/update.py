@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from gpx.inference import protocol
 from gpx.inference.rows import Rows
-from gpx.model.fitting import robust
+from gpx.model.fitting import bounds, robust
 from gpx.model.model import Model, checked
 from gpx.model.prediction import imputation, predictive
 from gpx.model.several_targets import stacking, targets
@@ -19,20 +19,6 @@ from gpx.tables import encoding
 
 # A row whose known noise variance is over this many times the targets' does not move their mean.
 _UNINFORMATIVE = 25
-
-
-def _without_broken_bounds(model: Model, y: Float[np.ndarray, " b"]) -> Model:
-    """Returns the model without its learned bounds and shape, if these targets contradict them."""
-    bounds = model._scaling.bounds
-    if not bounds:
-        return model
-    y = y[~np.isnan(y)]
-    is_fractional_count = bounds.step * y % 1 > 0
-    if not np.any((y < bounds.low) | (y > bounds.high) | is_fractional_count):
-        return model
-    steps = tuple(step for step in model._scaling.target_steps if step is not bounds)
-    scaling = model._scaling._replace(target_steps=steps)
-    return dataclasses.replace(model, _scaling=scaling, _shape=None)
 
 
 def _with_rows(model: Model, posterior: Any, new: TrainingData) -> Model:
@@ -50,7 +36,7 @@ def _with_rows(model: Model, posterior: Any, new: TrainingData) -> Model:
             new = new._replace(y_std=np.zeros(len(new.y)))
         rows = jax.tree.map(lambda *fields: np.concatenate(fields), rows, new)
     return dataclasses.replace(
-        _without_broken_bounds(model, new.y),
+        model,
         settings=dataclasses.replace(model.settings, m=m),
         n_train=model.n_train + len(present.y),
         _posterior=posterior,
@@ -88,9 +74,9 @@ def _update_one_target(model: Model, new: TrainingData, first_row: int) -> Model
     new = new.take(present)
     posterior = devices.fetch(model._posterior)
     protocol.required(posterior, "update", "update")
+    is_outlier = np.zeros(len(present), bool)
     if model.settings.robust:
-        prediction = predictive.predict_encoded(model, new.x)
-        is_outlier, y_std = robust.discount_new_rows(prediction, new.y, new.y_std)
+        is_outlier, y_std = robust.discount_new_rows(model, new)
         new = new._replace(y_std=y_std)
         outliers = (first_row + present[is_outlier]).tolist()
         model = dataclasses.replace(model, discounted=(*model.discounted, *outliers))
@@ -109,7 +95,8 @@ def _update_one_target(model: Model, new: TrainingData, first_row: int) -> Model
             posterior = posterior.shift_targets(shift)
             rows = rows._replace(y=rows.y - shift)
         posterior = posterior.update(rows.x, rows.y, rows.known_variance)
-    return _with_rows(dataclasses.replace(model, _scaling=scaling), posterior, new)
+    model = _with_rows(dataclasses.replace(model, _scaling=scaling), posterior, new)
+    return bounds.widened(model, new.y[~is_outlier])
 
 
 def _update_correlated(model: Model, each: list[TrainingData]) -> list[Model]:
@@ -118,7 +105,8 @@ def _update_correlated(model: Model, each: list[TrainingData]) -> list[Model]:
     rows = stacking.stacked([part._scaling for part in parts], each, model.dtype, model.n_train)
     with model._running(on_one_device=True):
         posterior = devices.fetch(parts[0]._posterior).update(rows.x, rows.y, rows.known_variance)
-    return [_with_rows(part, posterior, new) for part, new in zip(parts, each, strict=True)]
+    pairs = zip(parts, each, strict=True)
+    return [bounds.widened(_with_rows(part, posterior, new), new.y) for part, new in pairs]
 
 
 def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
@@ -138,8 +126,9 @@ def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
       A new `Model` of the old rows and the new.
 
     Raises:
-      ValueError: if the rows do not match the model's columns or targets, `y_std` is given to a
-        model that was fitted without it, or the posterior of a user's method has no `update`.
+      ValueError: if the rows do not match the model's columns or targets, a target is outside its
+        `bounds`, `y_std` is given to a model that was fitted without it, or the posterior of a
+        user's method has no `update`.
 
     Example:
       >>> import numpy as np, gpx
@@ -157,6 +146,9 @@ def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
         raise ValueError(
             "The model was fitted without y_std. Fit it with y_std=0 to allow it here."
         )
+
+    for part, y in zip(model._parts, table.values, strict=True):
+        bounds.require_inside(part.settings, y, part.target_name)
 
     each = table.each_beside(x)
     if model._is_correlated:

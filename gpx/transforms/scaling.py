@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from gpx.distributions.support import Support
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented, se_ard
 from gpx.kernels.coregional import Measurements
@@ -232,6 +233,11 @@ class Scaling(NamedTuple):
     def bounds(self) -> Bounds | None:
         """The step that keeps predictions within the targets' range, if there is one."""
         return next((step for step in self.target_steps if isinstance(step, Bounds)), None)
+
+    @property
+    def support(self) -> Support:
+        """The values that the targets can take."""
+        return self.bounds.support if self.bounds else Support()
 
     def labelled(self, target: int) -> "Scaling":
         """Returns a scaling whose inputs are `Measurements` of one of several correlated targets.

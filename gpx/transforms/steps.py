@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
+from gpx.distributions.support import Support
 from gpx.kernels.expression import array_namespace
 from gpx.types import Prediction
 
@@ -36,6 +37,8 @@ _SPIKE_SHARE = 0.05  # a larger share of the targets at their minimum is a spike
 _BOUND_SOFTNESS = 0.15  # in predictive stds
 _BOUND_RANGE = 30.0  # in predictive stds. A further bound has no effect, and may be infinite
 _SOFTPLUS_FLOOR = -2.5  # keeps a mean strictly inside its bound, so its variance is not zero
+_OPEN_SOFTPLUS_FLOOR = -1.0  # a normal that is cut off at 2 stds keeps about this far inside
+_MOST_VARIATION = 2.0  # a std over the mean's distance from an open bound
 _COUNT_MARGIN = 1.02  # keeps a count's variance just above the least that is possible
 _TINY_STD = 1e-150  # its square is still a positive float64
 
@@ -222,7 +225,7 @@ def likeliest_shift(y: Float[np.ndarray, " n"]) -> float:
 
 
 class Bounds(NamedTuple):
-    """A step for targets that pile up at an end of their range, or are noisy counts.
+    """A step for targets that have bounds, declared or learned, or are noisy counts.
 
     It leaves the targets as they are, and changes only predictions.
 
@@ -230,11 +233,23 @@ class Bounds(NamedTuple):
       low: the least possible target, or -inf.
       high: the greatest possible target, or inf.
       step: 1 for whole numbers, and else 0.
+      margins: those of `Support`, which are positive for an open bound: one that no target is on.
     """
 
     low: Float[np.ndarray, ""]
     high: Float[np.ndarray, ""]
     step: Float[np.ndarray, ""]
+    margins: Float[np.ndarray, " 2"] = np.zeros(2)
+
+    @classmethod
+    def of(cls, support: Support) -> "Bounds":
+        """Returns the step that keeps predictions within this support."""
+        return cls._make(np.asarray(field, float) for field in support)
+
+    @property
+    def support(self) -> Support:
+        """The values that the targets can take."""
+        return Support(float(self.low), float(self.high), bool(self.step), self.margins)
 
     def forward(self, y: Float[Any, " n"], z: object = None) -> Float[Any, " n"]:
         """Returns y unchanged."""
@@ -253,6 +268,10 @@ class Bounds(NamedTuple):
             at least p (1 - p) for whole numbers, where p is the mean's fractional part;
             at most (mean - low) (high - mean), because E[(y - low) (high - y)] >= 0.
 
+        A distribution with no point mass needs more room. At an open bound, the softplus is
+        therefore as wide as the latent std, which is nearly to condition on the function being
+        inside, and the std is at most twice the mean's distance.
+
         A cut in the total shrinks both variances in proportion. A rise goes to the noise.
         """
         xp = array_namespace(inner.mean)
@@ -260,16 +279,27 @@ class Bounds(NamedTuple):
         std = xp.sqrt(latent + noise) + _TINY_STD
         # A push from one bound must not carry the mean past the other.
         reach = xp.minimum(std, self.high - self.low)
-        for inward, bound in ((1, self.low), (-1, self.high)):
-            distance = xp.minimum(inward * (mean - bound), _BOUND_RANGE * reach)
-            inside = distance / (_BOUND_SOFTNESS * reach)
-            push = xp.logaddexp(0, xp.maximum(inside, _SOFTPLUS_FLOOR)) - inside
-            mean = mean + inward * _BOUND_SOFTNESS * reach * push
+        closed_width = _BOUND_SOFTNESS * reach
+        widest = _BOUND_SOFTNESS * (self.high - self.low)
+        open_width = xp.minimum(xp.sqrt(xp.maximum(latent, closed_width**2)), widest)
+        is_open = self.margins > 0
+        for end, (inward, bound) in enumerate(((1, self.low), (-1, self.high))):
+            width = xp.where(is_open[end], open_width, closed_width)
+            floor = xp.where(is_open[end], _OPEN_SOFTPLUS_FLOOR, _SOFTPLUS_FLOOR)
+            inside = xp.minimum(inward * (mean - bound), _BOUND_RANGE * reach) / width
+            mean = mean + inward * width * (xp.logaddexp(0, xp.maximum(inside, floor)) - inside)
+        mean = xp.clip(mean, self.low, self.high)  # against rounding
 
         room_below = xp.minimum(mean - self.low, _BOUND_RANGE * std)
         room_above = xp.minimum(self.high - mean, _BOUND_RANGE * std)
+        most = room_below * room_above
+        for end, room in enumerate((room_below, room_above)):
+            # With the other bound, this keeps a beta distribution's shape at this end above 1 / 4.
+            scale = _MOST_VARIATION**2 * room
+            share = scale / (scale + room_below + room_above + _TINY_STD)
+            most = xp.where(is_open[end], xp.minimum(most, share * room_below * room_above), most)
         least = _COUNT_MARGIN * self.step * (mean % 1) * (1 - mean % 1)
-        total = xp.minimum(xp.maximum(std**2, least), xp.abs(room_below * room_above))
+        total = xp.minimum(xp.maximum(std**2, least), most)
         latent = latent * xp.minimum(total / std**2, 1)
         return Prediction(mean, latent, xp.maximum(total - latent, 0))
 

@@ -14,11 +14,11 @@ from gpx.learning.splits import Split
 from gpx.methods import calibration
 from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions
 from gpx.model import split_columns
-from gpx.model.fitting import diagnostics
+from gpx.model.fitting import bounds, diagnostics
 from gpx.model.model import Model
 from gpx.model.prediction import distribution, predictive
 from gpx.model.state import TrainingData
-from gpx.transforms.steps import Bounds, is_skewed
+from gpx.transforms.steps import is_skewed
 from gpx.types import Prediction
 
 _MOST_ROWS_FOR_SHAPE = 2**16  # more are thinned, which bounds the time
@@ -66,7 +66,7 @@ def _known_variance(rows: TrainingData) -> Float[np.ndarray, " n"] | float:
 def with_distribution(model: Model, held: HeldOutPredictions) -> Model:
     """Returns the model with the bounds and the shape of its predictive distribution.
 
-    Known noise blurs the bounds and spikes of the targets, so then the distribution stays normal.
+    Known noise blurs the bounds and spikes of the targets, so then nothing is learned of them.
     A robust model's `y_std` is its own doing, and only its outliers are passed over.
     """
     training = model._all_rows("gpx.fit")
@@ -81,13 +81,11 @@ def with_distribution(model: Model, held: HeldOutPredictions) -> Model:
         return model
 
     rows, prediction = _in_users_units(model, held)
-    rmse = float(np.sqrt(np.mean((prediction.mean - rows.y) ** 2)))
-    support = learning.support_of(y, rmse)
-    bounds = Bounds(*(np.asarray(field, float) for field in support))
-    if np.isfinite([bounds.low, bounds.high]).any() or support.is_whole:
-        scaling = model._scaling._replace(target_steps=(bounds, *model._scaling.target_steps))
-        model = dataclasses.replace(model, _scaling=scaling)
-        prediction = bounds.moments(prediction)
+    learned = learning.support_of(y, rows.y, np.asarray(prediction.mean))
+    support = bounds.with_declared(learned, model.settings, y)
+    model = bounds.with_support(model, support)
+    if step := model._scaling.bounds:
+        prediction = step.moments(prediction)
 
     mean = np.asarray(prediction.mean)
     variance = np.asarray(prediction.variance + prediction.noise_variance)
@@ -96,7 +94,7 @@ def with_distribution(model: Model, held: HeldOutPredictions) -> Model:
     return dataclasses.replace(model, _shape=shape)
 
 
-def _split_of(model: Model) -> Split | None:
+def split_of(model: Model) -> Split | None:
     """Returns the split of `across_split`: the declared one, or else one at the main date."""
     declared = split_columns.declared(model.settings)
     date = split_columns.main_date(model)
@@ -132,7 +130,7 @@ def scores(model: Model, held: HeldOutSets) -> dict[str, Any] | None:
     if model.settings.robust:
         return None
     at_random = _scores_of(model, held.audited, Split(splits.RANDOM))
-    across = _scores_of(model, held.across_split, _split_of(model))
+    across = _scores_of(model, held.across_split, split_of(model))
     if at_random and across and not split_columns.declared(model.settings):
         return at_random | {"later": across}
     return across or at_random
@@ -164,7 +162,7 @@ def _across_split_warnings(model: Model, held: HeldOutPredictions | None) -> Ite
 
     The held-out rows' own mean would be an unfair rival, as it knows where a trend has gone.
     """
-    split = _split_of(model)
+    split = split_of(model)
     if split is None or not has_rows(held):
         return
     training = model._all_rows("gpx.fit")

@@ -7,7 +7,7 @@ import numpy as np
 from gpx.learning.splits import Split
 from gpx.methods import Method
 from gpx.model import split_columns
-from gpx.model.fitting import diagnostics, one_target
+from gpx.model.fitting import bounds, diagnostics, one_target
 from gpx.model.fitting import job as jobs
 from gpx.model.model import Model
 from gpx.model.several_targets import correlated as correlating
@@ -128,6 +128,8 @@ def fit(
         job = jobs.prepare(x, method, m, seed, params, dtype, devices, options, pad=True)
         table = targets.read(y, y_std, len(job.x))
         targets.require_values(table)
+        for values, name in zip(table.values, table.names, strict=True):
+            bounds.require_inside(job.settings, values, name)
         _require_split_labels(job, table)
         if correlated and shared:
             raise ValueError(

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from gpx.model import split_columns
 from gpx.model.evaluation import cross_validate
-from gpx.model.fitting import assessment, robust
+from gpx.model.fitting import assessment, bounds, robust
 from gpx.model.fitting import job as jobs
 from gpx.model.fitting.job import Job
 from gpx.model.model import Model
@@ -28,6 +28,7 @@ def assessed(
         like_future_rows = held.across_split
     if assessment.has_rows(like_future_rows):
         model = assessment.with_distribution(model, like_future_rows)
+    model = bounds.kept_inside(model)
     warnings = assessment.held_out_warnings(model, held, row_numbers)
     return dataclasses.replace(
         model, warnings=(*model.warnings, *warnings), scores=assessment.scores(model, held)

@@ -6,15 +6,20 @@ little changes. Every method that takes `y_std` can therefore be robust.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from gpx.distributions.support import Support
 from gpx.model.evaluation import cross_validate
+from gpx.model.fitting import bounds
 from gpx.model.fitting import job as jobs
 from gpx.model.fitting.job import Job
 from gpx.model.model import Model
+from gpx.model.prediction import predictive, sample
+from gpx.model.state import TrainingData
 from gpx.types import Prediction
 
 Vector = Float[np.ndarray, " n"]
@@ -25,6 +30,9 @@ _SETTLED = 0.5  # rounds end when no row's weight, which is between 0 and 1, mov
 _FEWEST_ROWS = 3  # of two rows that disagree, neither is the outlier
 _NORMAL_MEDIAN = 0.6745  # the median of |e| for a standard normal e
 _LEAST_VARIANCE_FACTOR = 1e-6  # keeps variances positive when most errors are zero
+_MOST_TOGETHER = 512  # new rows that are judged by each other, which bounds the time
+_NEARLY_WORST = 0.7  # of the worst error, in stds. Rows with more are set aside with it
+_JITTER = 1e-8  # relative, so that rows with no noise still have an invertible covariance
 
 
 class _Outliers(NamedTuple):
@@ -69,13 +77,62 @@ def _matched_to_median(errors: Vector, variances: Vector) -> Vector:
     return variances * max(scale**2, _LEAST_VARIANCE_FACTOR)
 
 
-def discount_new_rows(
-    prediction: Prediction, y: Vector, y_std: Vector | None
-) -> tuple[Bool[np.ndarray, " n"], Vector]:
+def _given_trusted(
+    errors: Vector, covariance: Float[np.ndarray, "n n"], is_trusted: Bool[np.ndarray, " n"]
+) -> tuple[Vector, Vector]:
+    """Returns what is left of each error, and its variance, given the other trusted rows' errors.
+
+    Let those be e ~ N(0, inv(P)). A trusted row has the leave-one-out error (P e)_i / P_ii, of
+    variance 1 / P_ii. Another row, with the covariances c to them, has the error less c^T P e, and
+    its variance less c^T P c.
+    """
+    precision = np.linalg.inv(covariance[np.ix_(is_trusted, is_trusted)])
+    weights = precision @ errors[is_trusted]
+    cross = covariance[:, is_trusted]
+    left = errors - cross @ weights
+    variances = np.diag(covariance) - np.sum(cross @ precision * cross, 1)
+    left[is_trusted] = weights / np.diag(precision)
+    variances[is_trusted] = 1 / np.diag(precision)
+    return left, variances
+
+
+def _outliers_among(errors: Vector, covariance: Float[np.ndarray, "n n"]) -> _Outliers:
+    """Judges each of some rows by the others too, given the covariance of their errors.
+
+    An outlier makes the rows around it look wrong as well, so only the worst are set aside at once.
+    """
+    is_trusted = np.ones(len(errors), bool)
+    while True:
+        left, variances = _given_trusted(errors, covariance, is_trusted)
+        found = _outliers(left, variances)
+        is_suspect = found.is_likely & is_trusted
+        if not is_suspect.any():
+            return found
+        scores = np.abs(left) / np.sqrt(variances)
+        is_trusted &= ~(is_suspect & (scores >= _NEARLY_WORST * scores[is_suspect].max()))
+
+
+def _new_outliers(model: Model, new: TrainingData) -> _Outliers:
+    """Judges some new rows by the model's rows and by each other."""
+    prediction = predictive.predict_encoded(model, new.x)
+    errors, variances = _errors(prediction, new.y, _known_variance(new.y, new.y_std))
+    alone = _outliers(errors, variances)
+    # If all are as predicted, and the model is already sure of them, they can tell it little.
+    may_matter = alone.is_likely.any() or np.any(prediction.variance > variances / 2)
+    if len(errors) == 1 or not may_matter or not hasattr(model._posterior, "covariance"):
+        return alone
+    covariance = sample.covariance_at_encoded(model, new.x)
+    np.fill_diagonal(covariance, (1 + _JITTER) * variances)
+    return _outliers_among(errors, covariance)
+
+
+def discount_new_rows(model: Model, new: TrainingData) -> tuple[Bool[np.ndarray, " n"], Vector]:
     """Returns which of the rows that `gpx.update` adds are outliers, and the y_std for each."""
-    known_variance = _known_variance(y, y_std)
-    outliers = _outliers(*_errors(prediction, y, known_variance))
-    return outliers.is_likely, np.sqrt(known_variance + outliers.extra_variance)
+    unbounded = bounds.with_support(model, Support())  # as the fit judged its own rows
+    blocks = np.array_split(np.arange(len(new.y)), math.ceil(len(new.y) / _MOST_TOGETHER))
+    each = [_new_outliers(unbounded, new.take(block)) for block in blocks]
+    outliers = _Outliers._make(np.concatenate(field) for field in zip(*each, strict=True))
+    return outliers.is_likely, np.sqrt(_known_variance(new.y, new.y_std) + outliers.extra_variance)
 
 
 def run(job: Job, y: Vector, y_std: Vector | None, name: str | None) -> Model:

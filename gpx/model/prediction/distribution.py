@@ -6,10 +6,24 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.distributions.base import Distribution, LogNormal, Normal, Several
-from gpx.distributions.shaped import Shaped
+from gpx.distributions.shaped import Shape, Shaped
 from gpx.model.model import Model, checked
 from gpx.model.prediction import new_rows, predictive
 from gpx.types import Prediction
+
+
+def _plainest(
+    model: Model, mean: Float[np.ndarray, " t"], variance: Float[np.ndarray, " t"]
+) -> Distribution:
+    """Returns the normal, or under a transform the log-normal, bent to any declared bounds."""
+    logarithm = model._scaling.logarithm
+    support = model._scaling.support
+    is_inside_already = logarithm and support.low <= -logarithm.shift and support.high == np.inf
+    if model.settings.bounds is not None and not is_inside_already:
+        return Shaped(mean, variance, Shape.normal(), support)
+    if logarithm:
+        return LogNormal(mean, variance, float(logarithm.shift))
+    return Normal(mean, variance)
 
 
 def from_moments(
@@ -17,7 +31,7 @@ def from_moments(
 ) -> Distribution:
     """Returns the model's distribution of an observation, given a prediction of its moments.
 
-    With known noise `y_std`, whose shape is not known, it is normal.
+    With known noise `y_std`, whose shape is not known, it is normal but for any declared bounds.
     """
     if model._targets:
         each = [
@@ -28,28 +42,25 @@ def from_moments(
     mean = np.asarray(prediction.mean)
     variance = np.asarray(prediction.variance + prediction.noise_variance)
     if y_std is not None and np.any(y_std):
-        return Normal(mean, variance + y_std**2)
-    if model._shape is not None:
-        return Shaped(mean, variance, model._shape)
-    if logarithm := model._scaling.logarithm:
-        return LogNormal(mean, variance, float(logarithm.shift))
-    return Normal(mean, variance)
+        variance = variance + y_std**2
+        if model.settings.bounds is None:
+            return Normal(mean, variance)
+    elif model._shape is not None:
+        return Shaped(mean, variance, model._shape, model._scaling.support)
+    return _plainest(model, mean, variance)
 
 
 def of_latent(model: Model, prediction: Prediction) -> Distribution:
     """Returns the distribution of the latent function, for a model of one target."""
-    mean = np.asarray(prediction.mean)
-    variance = np.asarray(prediction.variance)
-    if logarithm := model._scaling.logarithm:
-        return LogNormal(mean, variance, float(logarithm.shift))
-    return Normal(mean, variance)
+    return _plainest(model, np.asarray(prediction.mean), np.asarray(prediction.variance))
 
 
 def distribution(model: Model, x_test: Any) -> Distribution:
     """Predicts the whole distribution of a new observation at each row.
 
     Its mean and variance are those of `predict`. For a named method it is normal, or log-normal
-    under a transform. For the default it follows skew, bounds, counts and spikes.
+    under a transform. For the default it follows skew, bounds, counts and spikes. With any method,
+    it keeps within the `bounds` of the fit.
 
     Args:
       model: a fitted model.
