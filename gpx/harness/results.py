@@ -108,7 +108,7 @@ def read_all(folders: Iterable[str | os.PathLike[str]]) -> list[Record]:
     stands in two files counts once, unless it was timed under different conditions.
     """
     merged: dict[tuple, Record] = {}
-    for folder in map(Path, folders):
+    for folder in (Path(each).expanduser() for each in folders):
         path = folder if folder.is_file() else folder / FILE_NAME
         if not path.is_file():
             raise FileNotFoundError(
@@ -124,7 +124,7 @@ def read_all(folders: Iterable[str | os.PathLike[str]]) -> list[Record]:
 def given(results: Results) -> list[Record]:
     """Returns the records that a user means by records, a folder or a list of folders."""
     if isinstance(results, str | os.PathLike):
-        return read_all([Path(results).expanduser()])
+        return read_all([results])
     items: list[Any] = list(results)
     if not items:
         raise ValueError("There are no results to report yet. Run a sweep first.")
