@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from gpx import checks
 from gpx.cli import process
-from gpx.tables import dates, encoding
+from gpx.tables import dates, encoding, targets
 from gpx.tables.files import columns, reading
 from gpx.tables.files.table import ReadOptions, Table
 from gpx.tables.frames import Frame
@@ -112,8 +112,12 @@ def read_training(values: flags.FlagValues, source: str) -> LabelledData:
     # Where a file has no names, messages number its columns as it does.
     labels = columns.names_of(table, layout.features) or tuple(map(str, layout.features))
     data = _read_columns(values, table, layout, labels)
+    # The fit checks text too, but could not name the file.
     if any(column.dtype == object for column in data.x.columns):
-        encoding.learn(data.x, table.source)  # the fit does this too, but could not name the file
+        encoding.learn(data.x, table.source)
+    for column, y in zip(layout.targets, data.y.columns, strict=True):
+        if y.dtype == object:
+            targets.read(y, len(y), f"In {table.source}, the target {table.label(column)}")
     describe(table, len(data.x), layout.features, layout.targets)
     return data
 
@@ -132,17 +136,19 @@ def read_test(values: flags.FlagValues, source: str, training: LabelledData) -> 
         y_std=None if original.y_std is None else new_position[original.y_std],
     )
     table.categorical += tuple(layout.features[position] for position in training.x.categories)
+    for column in original.features:
+        table.level_marks[new_position[column]] = training.table.level_marks.get(column, set())
     # The inputs are now in the training order, so they need no labels to be matched by.
     data = _read_columns(values, table, layout, labels=None)
     describe(table, len(data.x), layout.features, layout.targets)
     return data
 
 
-def describe(table: Table, rows: int, features: Sequence[int], targets: Sequence[int] = ()) -> None:
+def describe(table: Table, rows: int, features: Sequence[int], outputs: Sequence[int] = ()) -> None:
     """Tells the user what was read from a file and what was guessed, so that they can check it."""
     roles = f"inputs {', '.join(map(table.label, features))}"
-    if targets:
-        roles += f"; target {', '.join(map(table.label, targets))}"
+    if outputs:
+        roles += f"; target {', '.join(map(table.label, outputs))}"
     process.print_message(" ".join([f"{table.source}: {rows:,} rows; {roles}.", *table.notes]))
 
 
@@ -159,16 +165,24 @@ def _read_columns(
         labels,
         date_order=values.dates,
         labels_are_file_positions=columns.names_of(table, layout.features) is None,
-        categories={
-            position: []
-            for position, column in enumerate(layout.features)
-            if column in table.categorical
-        },
+        categories=_categories(table, layout.features),
     )
-    target_names = columns.names_of(table, layout.targets)
-    y = Frame([array_of[column] for column in layout.targets], target_names)
+    y = Frame(
+        [array_of[column] for column in layout.targets],
+        columns.names_of(table, layout.targets),
+        categories=_categories(table, layout.targets),
+    )
     y_std = None
     if layout.y_std is not None:
         y_std = array_of[layout.y_std]
         checks.known_noise(y_std, f"In {table.source}, {table.label(layout.y_std)}")
     return LabelledData(x, y, y_std, table, layout)
+
+
+def _categories(table: Table, chosen: Sequence[int]) -> dict[int, Sequence[object]]:
+    """Returns `Frame.categories` for a frame of the chosen columns."""
+    return {
+        position: table.categories.get(column, ())
+        for position, column in enumerate(chosen)
+        if column in table.categorical
+    }

@@ -25,7 +25,7 @@ from gpx.model.prediction import predict as prediction
 from gpx.model.storage import save_load
 from gpx.runtime import files, progress
 from gpx.tables import encoding
-from gpx.tables.files import columns, reading
+from gpx.tables.files import columns, marks, reading
 from gpx.tables.files.table import Table
 from gpx.tables.frames import Frame
 
@@ -64,6 +64,8 @@ def run(values: flags.FlagValues) -> None:
     table = data_flags.open_table(values, values.data)
     inputs, file_columns = _match_inputs(model, table)
     is_text = [model._columns[position].kind != encoding.NUMBER for position in inputs]
+    for position, column in zip(inputs, file_columns, strict=True):
+        table.level_marks[column] = marks.among(model._columns[position].levels)
     header = _header(model, quantiles, thresholds)
 
     with (

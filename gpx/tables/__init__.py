@@ -1,7 +1,7 @@
 """Turns a user's data frames, arrays and files into checked columns of numbers.
 
-`files` reads table files. `frames` splits a table in memory into columns, and `encoding` turns
-each column into numbers, with the help of `cells`, `numbers`, `dates` and `levels`. `arrays`
-checks what must be numeric already, such as targets, and `suspects` finds numbers that are
-probably not data.
+`files` reads table files. `frames` splits a table in memory into the columns of `series`.
+`encoding` turns each input into numbers, with the help of `cells`, `numbers`, `dates` and `levels`,
+and `targets` does so for a target. `arrays` checks what must be numeric already, and `suspects`
+finds numbers that are probably not data.
 """

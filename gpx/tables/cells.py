@@ -6,7 +6,7 @@ and "S" is bytes.
 """
 
 import itertools
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,8 @@ from gpx.tables import dates, levels, numbers
 
 # Matching dates is slow, so a column is judged by this many of its first values.
 _DATE_SAMPLE_SIZE = 50
+
+_Cell = TypeVar("_Cell")
 
 
 def are_booleans(values: np.ndarray) -> bool:
@@ -27,7 +29,10 @@ def are_booleans(values: np.ndarray) -> bool:
 
 
 def as_numbers(values: np.ndarray) -> Float[np.ndarray, " n"] | None:
-    """Returns the column as float64 with NaN for gaps, or None if some cell is not a number."""
+    """Returns the column as float64 with NaN for gaps, or None if some cell is not a number.
+
+    Booleans are 0 and 1, also as text, since a CSV file has no other way to write them.
+    """
     if values.dtype.kind in "biuf":
         return values.astype(np.float64)
     if values.dtype.kind in "cmM":
@@ -35,7 +40,10 @@ def as_numbers(values: np.ndarray) -> Float[np.ndarray, " n"] | None:
     try:
         return np.fromiter(map(_to_float, _decoded(values)), float)
     except (TypeError, ValueError, OverflowError):
+        pass
+    if not levels.spell_booleans(str(cell) for cell in _decoded(values) if not _is_gap(cell)):
         return None
+    return np.array([levels.truth_value(str(cell)) for cell in _decoded(values)], float)
 
 
 def as_days(values: np.ndarray, where: str, order: str | None) -> dates.Days | None:
@@ -46,12 +54,12 @@ def as_days(values: np.ndarray, where: str, order: str | None) -> dates.Days | N
     """
     if values.dtype.kind in "mM":
         return dates.of_array(values)
-    present = (cell for cell in values if not _is_gap(cell))
+    present = (cell for cell in values if not _is_gap_or_mark(cell))
     sample = list(itertools.islice(present, _DATE_SAMPLE_SIZE))
     temporal_count = sum(map(dates.is_temporal, sample))
     if temporal_count <= len(sample) / 2:
         return None
-    return dates.of_cells(_with_none_for_gaps(values), where, order)
+    return dates.of_cells(without_marks(_with_none_for_gaps(values)), where, order)
 
 
 def as_text(values: np.ndarray, where: str) -> list[str | None]:
@@ -60,6 +68,8 @@ def as_text(values: np.ndarray, where: str) -> list[str | None]:
     Raises:
         ValueError: If a cell holds a collection or a complex number. `where` names the column.
     """
+    if values.dtype.kind == "M":  # finer units would be listed as integers
+        values = values.astype("M8[us]")
     cells = _with_none_for_gaps(values)
     refused = list | dict | set | np.ndarray | complex
     if any(issubclass(cell_type, refused) for cell_type in set(map(type, cells))):
@@ -69,6 +79,17 @@ def as_text(values: np.ndarray, where: str) -> list[str | None]:
         )
     spellings = {cell: levels.spelling(cell) for cell in set(cells) if cell is not None}
     return list(map(spellings.get, cells))
+
+
+def without_marks(cells: list[_Cell]) -> list[_Cell | None]:
+    """Returns the cells with None in place of each mark for a gap, such as "NA"."""
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    marks = set(filter(numbers.is_missing, texts))
+    return [None if isinstance(cell, str) and cell in marks else cell for cell in cells]
+
+
+def _is_gap_or_mark(cell: object) -> bool:
+    return numbers.is_missing(cell) if isinstance(cell, str) else _is_gap(cell)
 
 
 def _is_gap(cell: object) -> bool:

@@ -24,7 +24,6 @@ ORDERS = ("dmy", "mdy")
 _EPOCH = dt.datetime(1970, 1, 1)
 _DAY = dt.timedelta(days=1)
 _MINUTE = dt.timedelta(minutes=1)
-_MINUTES_PER_DAY = 24 * 60
 _SECONDS_PER_DAY = 24 * 60 * 60
 MONTHS = (
     "january",
@@ -196,14 +195,16 @@ def _of_text(text: str, order: str | None) -> _Moment:
     if "whole_days" in fields:
         sign = -1 if fields["sign"] == "-" else 1
         whole_days = int(fields["whole_days"] or 0)
-        return _Moment(whole_days + sign * _clock_days(fields), DURATION)
+        seconds = whole_days * _SECONDS_PER_DAY + sign * _clock_seconds(fields)
+        return _Moment(seconds / _SECONDS_PER_DAY, DURATION)
 
     date = _calendar_date(fields, order)
-    local_days = date.toordinal() - _EPOCH.toordinal() + _clock_days(fields)
+    # Dividing only once gives the very number that NumPy's and Python's dates give.
+    seconds = (date.toordinal() - _EPOCH.toordinal()) * _SECONDS_PER_DAY + _clock_seconds(fields)
     if not fields["zone"]:
-        return _Moment(local_days, DATE)
+        return _Moment(seconds / _SECONDS_PER_DAY, DATE)
     offset = _utc_offset_minutes(fields["zone"])
-    return _Moment(local_days - offset / _MINUTES_PER_DAY, ZONED, offset)
+    return _Moment((seconds - 60 * offset) / _SECONDS_PER_DAY, ZONED, offset)
 
 
 def _match_fields(text: str) -> _Fields | None:
@@ -246,8 +247,8 @@ def _calendar_date(fields: _Fields, order: str | None) -> dt.date:
         raise ValueError(f"is not a real date{in_order}. Write dates as 2024-01-31") from None
 
 
-def _clock_days(fields: _Fields) -> float:
-    """Returns the hours, minutes and seconds of the fields in days, or 0 if there are none."""
+def _clock_seconds(fields: _Fields) -> float:
+    """Returns the time of day that the fields name in seconds, or 0 if there are none."""
     if fields["hour"] is None:
         return 0.0
     hours = int(fields["hour"])
@@ -257,7 +258,7 @@ def _clock_days(fields: _Fields) -> float:
         hours = hours % 12 + 12
     minutes = int(fields["minute"])
     seconds = float((fields["second"] or "0").replace(",", "."))
-    return (3600 * hours + 60 * minutes + seconds) / _SECONDS_PER_DAY
+    return 3600 * hours + 60 * minutes + seconds
 
 
 def _utc_offset_minutes(zone: str) -> int:

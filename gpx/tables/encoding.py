@@ -1,7 +1,7 @@
 """Encodes each of the user's columns as one column of numbers.
 
-Numbers stay as they are. Dates, times and durations become days. Text is categorical, and each
-cell becomes the index of its level. A gap, which is a missing value, becomes NaN.
+Numbers stay as they are, and booleans are 0 and 1. Dates, times and durations become days. Text is
+categorical, and each cell becomes the index of its level. A gap, or missing value, becomes NaN.
 
 `learn` decides the kind of each training column and records it in a `Column`. A model keeps those
 records, and `apply` uses them to encode later inputs in the same way.
@@ -11,14 +11,14 @@ import collections
 import re
 import shlex
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx.tables import arrays, cells, dates, frames, levels, months, numbers, zones
+from gpx.tables import arrays, cells, dates, frames, levels, months, numbers, series, zones
 from gpx.tables.frames import Frame, TableLike
 
 # The kinds of column, beside those in `dates`. Messages quote these strings, and model files
@@ -130,7 +130,21 @@ def learn(x: TableLike, name: str = "x", in_utc: bool = False) -> Encoded:
 def apply(columns: Columns, x: TableLike, name: str = "x_test") -> Float[np.ndarray, "t C"]:
     """Encodes new inputs as the training inputs were, with their columns in the training order.
 
-    A level that training did not have gets a negative code, and an `UnseenLevelWarning`.
+    It is `apply_quietly`, with an `UnseenLevelWarning` for the line that called the public verb.
+    """
+    encoded, warning = apply_quietly(columns, x, name)
+    if warning:
+        warnings.warn(warning, UnseenLevelWarning, stacklevel=3)
+    return encoded
+
+
+def apply_quietly(
+    columns: Columns, x: TableLike, name: str = "x_test"
+) -> tuple[Float[np.ndarray, "t C"], str | None]:
+    """Returns new inputs encoded as in training, and the text of any `UnseenLevelWarning`.
+
+    A level that training did not have gets a negative code, unless it is a mark such as "NA",
+    which is then a gap.
 
     Args:
         columns: The encoding that `learn` found.
@@ -150,9 +164,11 @@ def apply(columns: Columns, x: TableLike, name: str = "x_test") -> Float[np.ndar
     if frame is None:
         array = arrays.inputs(x, name)
         if array.shape == (0, 1):  # an empty list has no width to check
-            return np.empty((0, len(columns)))
+            return np.empty((0, len(columns))), None
         if array.shape[1] == len(columns) and all(column.kind == NUMBER for column in columns):
-            return array
+            return array, None
+        if series.may_be_rounded(array) and np.asarray(x).dtype.kind in "iu":
+            array = np.reshape(frames.unmasked(x), array.shape)  # as levels, they need every digit
         frame = Frame(list(array.T))
 
     given = _in_training_order(frame, columns, name)
@@ -164,14 +180,21 @@ def apply(columns: Columns, x: TableLike, name: str = "x_test") -> Float[np.ndar
 
     encoded_columns = []
     unseen_by_label = {}
+    sentences = []
     for column, values, label in zip(columns, given, _labels_for_messages(columns), strict=True):
         encoded, unseen = _apply_column(column, values, f"{name}, column {label}", frame.date_order)
         encoded_columns.append(encoded)
         if unseen:
             unseen_by_label[label] = unseen
+        if lost := _level_lost_as_gap(column, encoded):
+            sentences.append(
+                f"{name} has gaps in column {label}, where the fit had none but had the level "
+                f"{lost!r}. If they are that level, fill them with it; pandas.read_csv keeps it "
+                "with keep_default_na=False."
+            )
     if unseen_by_label:
-        _warn_of_unseen_levels(unseen_by_label, name)
-    return _stack(encoded_columns, columns, name)
+        sentences.insert(0, _describe_unseen_levels(unseen_by_label, name))
+    return _stack(encoded_columns, columns, name), " ".join(sentences) or None
 
 
 def _learn_column(
@@ -195,7 +218,7 @@ def _learn_column(
             return column, zones.on_clock(days, clock)
 
     texts = cells.as_text(values, where)
-    century = None if is_declared else months.century_of(texts)
+    century = None if is_declared else months.century_of(cells.without_marks(texts))
     if century is not None:
         return Column(label, dates.DATE, century=century), months.as_days(texts, century)
     if is_declared:
@@ -224,7 +247,8 @@ def _declared_column(
     """Returns the encoding of a declared column, whose categories count even if no row has them."""
     present = sorted({text for text in texts if text is not None})
     spellings = dict.fromkeys([*map(levels.spelling, categories), *present])
-    return Column(label, LEVELS, tuple(sorted(spellings, key=str.casefold)), is_declared=True)
+    in_order = sorted(levels.usual_spellings(spellings), key=str.casefold)
+    return Column(label, LEVELS, tuple(in_order), is_declared=True)
 
 
 def _text_column(label: str | None, position: int, texts: list[str | None], where: str) -> Column:
@@ -257,7 +281,27 @@ def _text_column(label: str | None, position: int, texts: list[str | None], wher
 def _level_codes(column: Column, texts: list[str | None]) -> Float[np.ndarray, " n"]:
     present = {text for text in texts if text is not None}
     codes = levels.codes(column.levels, present, exact=column.is_declared)
-    return np.array([np.nan if text is None else codes[text] for text in texts], float)
+    gaps = {None} | {text for text in present if codes[text] < 0 and levels.marks_gap(text)}
+    return np.array([np.nan if text in gaps else codes[str(text)] for text in texts], float)
+
+
+def _level_lost_as_gap(column: Column, codes: Float[np.ndarray, " t"]) -> str | None:
+    """Returns a level such as "NA", if gaps that training never had may once have been it."""
+    if not column.levels or column.gaps or not np.isnan(codes).any():
+        return None
+    return next(filter(numbers.is_missing, column.levels), None)
+
+
+def _require_exact_levels(column: Column, values: np.ndarray, where: str) -> None:
+    """Raises a ValueError if the levels are integers that these floats have rounded."""
+    if values.dtype.kind != "f" or not series.may_be_rounded(values):
+        return
+    integers = (int(level) for level in column.levels if level.removeprefix("-").isdecimal())
+    if any(float(integer) != integer for integer in integers):
+        raise ValueError(
+            f"{where} holds floats, which are too coarse for levels with so many digits. Read the "
+            'column as text or as integers; in pandas, dtype="Int64" allows gaps.'
+        )
 
 
 def _with_gap_count(column: Column, encoded: Float[np.ndarray, " n"]) -> Column:
@@ -290,13 +334,14 @@ def _apply_column(
     if not column.is_used:
         return np.zeros(len(values)), []
     if column.kind == LEVELS:
+        _require_exact_levels(column, values, where)
         texts = cells.as_text(values, where)
         codes = _level_codes(column, texts)
         unseen = dict.fromkeys(str(texts[row]) for row in np.flatnonzero(codes < 0))
         return codes, list(unseen)
 
     if column.century is not None and values.dtype.kind in "OSU":
-        texts = cells.as_text(values, where)
+        texts = cells.without_marks(cells.as_text(values, where))
         if months.are_short(texts):
             return months.as_days(texts, column.century), []
 
@@ -344,21 +389,23 @@ def _in_training_order(frame: Frame, columns: Columns, name: str) -> list[np.nda
 
 def _is_traced(x: TableLike) -> bool:
     """Returns whether JAX is tracing `x`. A list may be long, so its first row stands for all."""
+    if isinstance(x, Mapping):
+        return any(map(_is_traced, x.values()))
+    if isinstance(x, list) and x and isinstance(x[0], Mapping):
+        return _is_traced(x[0])
     sample = x[:1] if isinstance(x, list) else x
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sample))
 
 
-def _warn_of_unseen_levels(unseen_by_label: dict[str, list[str]], name: str) -> None:
-    """Gives one warning for all the columns, with a few examples from each."""
+def _describe_unseen_levels(unseen_by_label: dict[str, list[str]], name: str) -> str:
+    """Returns one warning for all the columns, with a few examples from each."""
     listings = []
     for label, unseen in unseen_by_label.items():
         quoted = ", ".join(map(repr, unseen[:_QUOTED_LEVELS]))
         if len(unseen) > _QUOTED_LEVELS:
             quoted += " and more"
         listings.append(f"{quoted} in column {label}")
-    warnings.warn(
+    return (
         f"{name} has levels that the fit did not: {'; '.join(listings)}. Each is taken for an "
-        "unknown level, with a wider error bar. Check the spelling.",
-        UnseenLevelWarning,
-        stacklevel=4,  # past this function, `apply` and the public function, to the user's line
+        "unknown level, with a wider error bar. Check the spelling."
     )

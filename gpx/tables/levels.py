@@ -5,10 +5,13 @@ at all: numbers with a typing error, quantities with a unit, and identifiers.
 """
 
 import collections
+import contextlib
+import datetime as dt
+import decimal
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 
 from gpx.tables import numbers
 from gpx.tables.files.table import tidy_name
@@ -24,6 +27,8 @@ _IDENTIFIER_SHARE = 0.9
 
 _TRUTH_VALUES = {"false": 0, "true": 1, "0": 0, "1": 1, "0.0": 0, "1.0": 1}
 
+_NUMERAL = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?")
+_WHOLE_FLOAT = re.compile(r"(-?\d+)\.0")
 _NUMBER = r"[-+$€£¥]?[\d.,]*\d"
 # A range of numbers, such as "<5", "10-20", "65+" or "3 or more".
 _RANGE = re.compile(
@@ -40,6 +45,20 @@ def spelling(cell: object) -> str:
     return tidy_name(str(cell))
 
 
+def usual_spellings(spellings: Collection[str]) -> list[str]:
+    """Respells "3.0" and "TRUE" as `spelling` spells 3.0 and True, unless that merges levels."""
+
+    def usual(text: str) -> str:
+        if text.lower() in ("true", "false"):
+            return text.capitalize()
+        whole = _WHOLE_FLOAT.fullmatch(text)
+        return whole[1] if whole else text
+
+    respelled = list(map(usual, spellings))
+    are_distinct = len(set(map(_value, spellings))) == len(spellings)
+    return respelled if are_distinct else list(spellings)
+
+
 def marks_gap(text: str) -> bool:
     """Returns whether text among levels usually means a gap. "none" may well be a level."""
     return numbers.is_missing(text) and text.strip().lower() != "none"
@@ -47,7 +66,18 @@ def marks_gap(text: str) -> bool:
 
 def truth_value(text: str) -> int | None:
     """Returns 0 or 1 for a spelling of a boolean, such as "TRUE" or "0", and otherwise None."""
-    return _TRUTH_VALUES.get(text.lower())
+    return _TRUTH_VALUES.get(text.strip().lower())
+
+
+def spell_booleans(texts: Iterable[str]) -> bool:
+    """Returns whether texts are all gaps or booleans, and some are written "true" or "false"."""
+    has_word = False
+    for text in texts:
+        if truth_value(text) is not None:
+            has_word = has_word or text.strip().isalpha()
+        elif not marks_gap(text):
+            return False
+    return has_word
 
 
 def distinct(spellings: Iterable[str]) -> tuple[str, ...]:
@@ -67,31 +97,19 @@ def distinct(spellings: Iterable[str]) -> tuple[str, ...]:
 def codes(levels: tuple[str, ...], spellings: Iterable[str], exact: bool) -> dict[str, int]:
     """Returns the code of each spelling, which is the index of its level.
 
-    Unless `exact`, a spelling also matches a level that differs in case or by a final full stop,
-    if only one does. One that matches no level gets a negative code from a hash of its text, so
-    that an unseen level has the same code in every call.
+    A spelling also matches a level that is the same number, boolean or date, as "1.0" matches "1".
+    Unless `exact`, it matches one that differs in case or by a final full stop. Either holds only
+    if a single level does. A spelling that matches none gets a negative code from a hash of its
+    text, so that an unseen level has the same code in every call.
     """
     index_of = {level: index for index, level in enumerate(levels)}
-    found = {}
-    unmatched = []
-    for text in spellings:
-        if text in index_of:
-            found[text] = index_of[text]
-        else:
-            unmatched.append(text)
-
-    index_of_folded = {}
-    if unmatched and not exact:
-        counts = collections.Counter(map(_folded, levels))
-        index_of_folded = {
-            _folded(level): index
-            for level, index in index_of.items()
-            if counts[_folded(level)] == 1
-        }
-    for text in unmatched:
-        unseen_code = -1 - zlib.crc32(ascii(text).encode()) % _UNSEEN_CODE_COUNT
-        found[text] = index_of_folded.get(_folded(text), unseen_code)
-    return found
+    found = {text: index_of.get(text) for text in spellings}
+    for key in (_value,) if exact else (_folded, _value):
+        unmatched = [text for text, index in found.items() if index is None]
+        if unmatched:
+            index_of_key = _indices_by(key, levels)
+            found |= {text: index_of_key.get(key(text)) for text in unmatched}
+    return {text: _unseen_code(text) if index is None else index for text, index in found.items()}
 
 
 def stray_words(counts: Mapping[str, int]) -> list[str]:
@@ -136,6 +154,27 @@ def hardly_repeat(counts: Mapping[str, int]) -> bool:
     Such a level says nothing about any other row. Two values alone are too few to tell.
     """
     return len(counts) > 2 and len(counts) > _IDENTIFIER_SHARE * sum(counts.values())
+
+
+def _indices_by(key: Callable[[str], Hashable], levels: tuple[str, ...]) -> dict[Hashable, int]:
+    """Returns the index of each level whose key no other level has, under that key."""
+    keys = list(map(key, levels))
+    counts = collections.Counter(keys)
+    return {each: index for index, each in enumerate(keys) if counts[each] == 1}
+
+
+def _unseen_code(text: str) -> int:
+    return -1 - zlib.crc32(ascii(text).encode()) % _UNSEEN_CODE_COUNT
+
+
+def _value(text: str) -> Hashable:
+    """Returns the exact number, boolean or date that text spells, or else the text itself."""
+    if _NUMERAL.fullmatch(text):
+        return decimal.Decimal(text.replace(",", "."))
+    if text[:1].isdecimal():
+        with contextlib.suppress(ValueError):
+            return dt.datetime.fromisoformat(text)
+    return _TRUTH_VALUES.get(text.lower(), text)
 
 
 def _folded(text: str) -> str:

@@ -113,7 +113,7 @@ def test_bench_writes_timings_growth_and_a_plot(gpx_command, tmp_path):
         ("sweep --shard=2/2", "0 <= i < k"),
         ("sweep --model=x", "Unknown command line flag"),
         ("sweep --methods=sod --hyperparameters=separate", "applies to local"),
-        ("fit --data=train.csv --target=site", "is text or a date"),
+        ("fit --data=train.csv --target=site", "target 'site' has 60 classes"),
         ("fit --data=absent.csv", "no file absent.csv"),
         ("fit --data=train.csv --out=train.csv", "overwrite an input"),
         ("predict --model=train.csv --data=train.csv", "not a gpx model"),

@@ -41,6 +41,10 @@ TEXT_VARIANTS = {
     "ruled header": "größe age y\n----- --- -\n" + BODY.replace(",", " "),
     "geo-eas": "Survey, 1989\n3\ngröße     m\nage\ny\n" + BODY.replace(",", "  "),
     "geo-eas without a title": "\n3 1 1 1\ngröße\nage\ny\n" + BODY.replace(",", "\t"),
+    "geo-eas with commas": "Survey\n3\ngröße\nage\ny\n" + BODY,
+    "geo-eas from a spreadsheet": "Survey,,\n3,,\ngröße,,\nage,,\ny,,\n" + BODY,
+    "geo-eas with decimal commas": "Survey\n3\ngröße\nage\ny\n"
+    + BODY.replace(",", " ").replace(".", ","),
     "arff": "% rig 2\n@RELATION r\n@attribute 'größe' real\n@ATTRIBUTE age NUMERIC\n"
     "@attribute y real\n\n@data\n" + BODY.replace("0.25,3,4.5", "{0 0.25, 1 3, 2 4.5}"),
     "comments": "# from rig 2\n" + CLEAN.replace("7,", "# paused\n7,"),
@@ -57,6 +61,12 @@ def test_text_as_people_save_it_reads_as_the_clean_file(kind, tmp_path):
     values, names, _ = read(tmp_path / "data.csv", TEXT_VARIANTS[kind])
     np.testing.assert_array_equal(values, VALUES)
     assert names == NAMES
+
+
+def test_a_first_value_that_equals_the_width_does_not_make_geo_eas(tmp_path):
+    rows = "".join(f"{3 + row} {'ab'[row % 2]} 0.5\n" for row in range(6))
+    values, names, _ = read(tmp_path / "data.txt", "x site y\n" + rows)
+    assert (len(values), names) == (6, ["x", "site", "y"])
 
 
 def write_excel_with_a_stale_size(path):

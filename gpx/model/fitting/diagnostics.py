@@ -15,6 +15,7 @@ from gpx.learning.splits import Split
 from gpx.linalg.jitter import smallest_jitter
 from gpx.methods import Method, Settings, calibration, running
 from gpx.tables import encoding, months, suspects
+from gpx.tables.frames import MISALIGNED
 
 # How the gravest warnings begin. A model stores its warnings as text, so they are known by that.
 _CODE = "A code for a missing value?"
@@ -23,7 +24,7 @@ _OUTLIERS = "Wild targets?"
 _M_TOO_LARGE = "m = "
 _DATES = "Dates?"
 _NO_FORECAST = "The model cannot forecast"
-_GRAVE = (_CODE, _DATES, _UNUSED_COLUMNS, _OUTLIERS, _M_TOO_LARGE, _NO_FORECAST)
+_GRAVE = (_CODE, _DATES, _UNUSED_COLUMNS, _OUTLIERS, _M_TOO_LARGE, _NO_FORECAST, MISALIGNED)
 
 _MOST_LISTED = 12  # about a line of names
 _ALL_NOISE = 0.9  # a noise variance above this share of the targets' leaves nothing explained

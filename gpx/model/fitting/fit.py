@@ -1,5 +1,6 @@
 """gpx.fit: check the input, standardise it, run a method, and keep the result in user units."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpx.model.several_targets import correlated as correlating
 from gpx.model.several_targets import shared as sharing
 from gpx.model.several_targets import targets
 from gpx.runtime import progress
+from gpx.tables import frames
 from gpx.types import Params
 
 
@@ -146,5 +148,7 @@ def fit(
                 for values, std, name in zip(table.values, table.stds, table.names, strict=True)
             ]
             model = targets.joined(parts, rows=table.beside(job.x))
+    if warning := frames.misaligned(x, y):
+        model = dataclasses.replace(model, warnings=(warning, *model.warnings))
     diagnostics.announce(model.warnings)
     return model

@@ -17,6 +17,7 @@ import scipy.io
 import scipy.sparse
 
 from gpx.runtime import machine
+from gpx.tables import series
 from gpx.tables.files import headers
 from gpx.tables.files.table import CHUNK_ROWS, Chunk, ReadOptions, Row, Table, tidy_name
 
@@ -76,7 +77,9 @@ def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
         first_row = 1
         with file:
             for batch in file.iter_batches(CHUNK_ROWS, columns=names):
-                yield from _chunks(list(map(_arrow_to_numpy, batch.columns)), first_row)
+                yield from _chunks(
+                    [_of_arrow(column).values for column in batch.columns], first_row
+                )
                 first_row += batch.num_rows
 
     index_names = (schema.pandas_metadata or {}).get("index_columns", ())
@@ -85,11 +88,7 @@ def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
         f"{names[column]!r} is pandas's index; --ignore it if it only numbers the rows."
         for column in index_columns
     ]
-    categorical = tuple(
-        column
-        for column, name in enumerate(names)
-        if str(schema.field(name).type).startswith("dictionary")
-    )
+    categories = _parquet_categories(file, names)
     return Table(
         str(path),
         list(map(tidy_name, names)),
@@ -97,7 +96,9 @@ def read_parquet(path: Path, part: str | None, options: ReadOptions) -> Table:
         has_header=True,
         notes=notes,
         index_columns=index_columns,
-        categorical=categorical,
+        categorical=tuple(categories),
+        categories=categories,
+        has_nulls=True,
     )
 
 
@@ -207,14 +208,26 @@ def _dense(path: Path, name: str, value: Any) -> np.ndarray:
     return value.toarray()
 
 
-def _arrow_to_numpy(column: "pyarrow.Array") -> np.ndarray:
-    if getattr(column.type, "tz", None):  # as text, because NumPy's dates would lose the zone
-        return np.array([cell.isoformat() if cell else "NaT" for cell in column.to_pylist()], str)
-    if hasattr(column, "dictionary_decode"):
-        column = column.dictionary_decode()
-    if str(column.type) == "bool":
-        column = column.cast("float64")
-    return column.to_numpy(zero_copy_only=False)
+def _of_arrow(column: "pyarrow.Array") -> series.Series:
+    """Converts a column as it would be converted in a table of pyarrow's."""
+    import narwhals as nw
+    import pyarrow
+
+    return series.of_narwhals(nw.from_native(pyarrow.chunked_array([column]), series_only=True))
+
+
+def _parquet_categories(file: Any, names: list[str]) -> dict[int, Sequence[object]]:
+    """Returns the categories that the file lists, for the position of each categorical column."""
+    schema = file.schema_arrow
+    # Parquet keeps dictionaries only of text, but pandas notes its other categoricals too.
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    noted = {each.get("field_name") for each in described if each["pandas_type"] == "categorical"}
+    categories: dict[int, Sequence[object]] = {}
+    for position, name in enumerate(names):
+        if name in noted or str(schema.field(name).type).startswith("dictionary"):
+            first = next(file.iter_batches(1, columns=[name]), None)
+            categories[position] = (first and _of_arrow(first.column(0)).categories) or ()
+    return categories
 
 
 def _sheet_cells(path: Path, title: str | None, first_row: int) -> list[list[str]]:

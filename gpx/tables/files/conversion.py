@@ -1,10 +1,11 @@
-"""Converts one column of one chunk of a file to numbers, or tidies it as text.
+"""Converts one column of one chunk of a file to numbers or to a target, or tidies it as text.
 
 Dates count as text here. `gpx.tables.encoding` later tells them from levels.
 """
 
 import collections
 import contextlib
+import datetime as dt
 import shlex
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.tables import levels, numbers
+from gpx.tables.files import marks
 from gpx.tables.files.table import Cells, Chunk, Table
 
 _QUOTED_CHARACTERS = 60  # of a faulty cell, so that a message stays short
@@ -21,38 +23,75 @@ def cells_of(table: Table, chunk: Chunk, column: int) -> Cells:
     """Returns an array of numbers or dates, or else text with the user's missing marks blanked."""
     cells = chunk.columns[column]
     if isinstance(cells, np.ndarray):
-        if cells.dtype.kind in "biufmM":
+        # As text, a date would lose the name of its time zone.
+        if cells.dtype.kind in "biufmM" or _holds_datetimes(cells):
             return cells
         cells = ["" if cell is None or cell == "NaT" else str(cell) for cell in cells]
-    marks = {mark.casefold() for mark in table.missing}
-    if not marks:
+    given = {mark.casefold() for mark in table.missing}
+    if not given:
         return cells
-    return ["" if cell.strip().casefold() in marks else cell for cell in cells]
+    return ["" if cell.strip().casefold() in given else cell for cell in cells]
 
 
-def holds_text(cells: Cells) -> bool | None:
+def holds_text(cells: Cells, is_input: bool) -> bool | None:
     """Returns whether the cells are dates or words, or None if there are no values to tell by.
 
-    A few stray words among numbers do not make a column text. `as_numbers` reports them.
+    Booleans are numbers, and so are a target's limits, such as <0.7. A few stray words among
+    numbers do not make a column text. `as_numbers` reports them.
     """
     if isinstance(cells, np.ndarray):
-        return cells.dtype.kind in "mM"
-    if all(map(_is_plain_number, cells)):
+        return is_input and cells.dtype.kind in "mMO"
+    if all(map(_is_plain_number, cells)) or levels.spell_booleans(cells):
         return False
-    all_counts = collections.Counter(cell.strip() for cell in cells)
+    all_counts = collections.Counter(
+        cell.strip() for cell in (cells if is_input else _without_sides(cells))
+    )
     counts = {cell: count for cell, count in all_counts.items() if not numbers.is_missing(cell)}
     if not counts:
         return None
-    has_words = not all(map(numbers.is_number, counts))
-    return has_words and not levels.stray_words(counts)
+    word_count = sum(count for cell, count in counts.items() if not numbers.is_number(cell))
+    if is_input:
+        return word_count > 0 and not levels.stray_words(counts)
+    return word_count > 0 and (len(counts) <= 2 or word_count == sum(counts.values()))
 
 
-def as_text(cells: Cells) -> np.ndarray:
-    """Returns stripped text, with None for gaps. An array is returned as it is."""
+def as_text(table: Table, cells: Cells) -> np.ndarray:
+    """Returns stripped text, with None for sure gaps. An array of dates is returned as it is.
+
+    Marks such as NA stay, because they may be levels. `marks` decides that.
+    """
     if isinstance(cells, np.ndarray):
-        return cells
-    tidied = {cell: None if _is_gap_in_text(cell) else cell.strip() for cell in set(cells)}
+        if cells.dtype.kind in "mMO":
+            return cells
+        is_gap = np.isnan(_without_codes(table, cells))
+        return np.where(is_gap, np.array(None), [levels.spelling(cell) for cell in cells.tolist()])
+    tidied = {cell: None if _is_sure_gap(cell) else cell.strip() for cell in set(cells)}
     return np.array([tidied[cell] for cell in cells], object)
+
+
+def as_target(table: Table, chunk: Chunk, column: int, cells: Cells) -> np.ndarray:
+    """Returns a target as `as_numbers` does, or as objects if it has booleans or limits.
+
+    A limit stays text, such as "<0.7", with a decimal point whatever the file has.
+    """
+    if isinstance(cells, np.ndarray):
+        is_boolean = cells.dtype == bool
+        sides = np.zeros(len(cells), int)
+    else:
+        is_boolean = levels.spell_booleans(cells)
+        sides = np.array([numbers.split_limit(cell)[0] for cell in cells])
+    values = as_numbers(
+        table, chunk, column, _without_sides(cells) if sides.any() else cells, is_input=False
+    )
+    if is_boolean:
+        return np.where(np.isnan(values), np.array(None), values == 1)
+    if not sides.any():
+        return values
+    target = values.astype(object)
+    for row in np.flatnonzero((sides != 0) & np.isfinite(values)):
+        _, number = numbers.split_limit(cells[row])
+        target[row] = cells[row].removesuffix(number).strip() + levels.spelling(target[row])
+    return target
 
 
 def as_numbers(
@@ -66,11 +105,15 @@ def as_numbers(
     """
     if not isinstance(cells, np.ndarray):
         values = _parse(table, chunk, column, cells, is_input)
-    elif cells.dtype.kind in "mM":  # as text, so that the message quotes the date
+    elif cells.dtype.kind in "mMO":  # as text, so that the message quotes the date
         values = _parse(table, chunk, column, list(map(str, cells)), is_input)
     else:
         values = cells
+    return _without_codes(table, values)
 
+
+def _without_codes(table: Table, values: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """Returns numbers as float64, with NaN for the user's missing codes."""
     parsed_marks = (numbers.parse(mark, ".") for mark in table.missing)
     codes = [code for code in parsed_marks if code is not None]
     if not codes:
@@ -85,21 +128,33 @@ def _is_plain_number(cell: str) -> bool:
     return cell.removeprefix("-").replace(".", "", 1).isdecimal()
 
 
-def _is_gap_in_text(cell: str) -> bool:
-    """Returns whether a cell of a text column is missing. There, "none" may well be a level."""
-    return numbers.is_missing(cell) and cell.strip().lower() != "none"
+def _holds_datetimes(cells: np.ndarray) -> bool:
+    return isinstance(next((cell for cell in cells if cell is not None), None), dt.datetime)
+
+
+def _without_sides(cells: Cells) -> list[str]:
+    """Returns text with each limit, such as <0.7, as its bare number."""
+    return [numbers.split_limit(cell)[1] for cell in cells]
+
+
+def _is_sure_gap(cell: str) -> bool:
+    return not cell.strip() or numbers.starts_with_error_value(cell.strip())
 
 
 def _parse(
     table: Table, chunk: Chunk, column: int, cells: Sequence[str], is_input: bool
 ) -> Float[np.ndarray, " rows"]:
-    """Parses text as numbers with the table's decimal mark, and refuses any other text."""
+    """Parses text as booleans, or as numbers with the table's decimal mark, or else refuses it."""
     # float() is ten times faster than `numbers.parse`. But it accepts 1_000, and it would misread
     # points that group digits.
     joined = "".join(cells)
     if "_" not in joined and (table.decimal == "." or "." not in joined):
         with contextlib.suppress(ValueError):
             return np.array([float(cell.replace(table.decimal, ".")) for cell in cells])
+
+    table.gap_marks |= marks.among({cell.strip() for cell in cells if not cell[-1:].isdecimal()})
+    if levels.spell_booleans(cells):
+        return np.array(list(map(levels.truth_value, cells)), float)
 
     # A ragged row's cells may be in the wrong columns, so it is reported as ragged instead.
     values = [

@@ -46,18 +46,17 @@ def table_of_rows(
         ValueError: If there are no rows, or the header or the decimal mark is ambiguous.
     """
     rows = (row for row in rows if "".join(row.cells).strip())
-    sample = list(itertools.islice(rows, SAMPLE_ROWS))
-    if not sample:
+    top = list(itertools.islice(rows, SAMPLE_ROWS))
+    if not top:
         raise ValueError(f"{source} has no data rows. Check the file, and any --skip_rows.")
-    if options.missing:
-        sample = _with_usual_missing_marks(sample, options.missing)
+    sample = _with_bare_limits(_with_usual_missing_marks(top, options.missing))
 
     width, numeric_columns = _width_and_numeric_columns(sample)
     if options.header is None:
         start = _first_data_row(source, sample, width, numeric_columns)
     else:
         start = 1 if options.header else 0
-    above = sample[:start]
+    above = top[:start]
     data = sample[start:]
     filled_columns = {
         column
@@ -85,7 +84,7 @@ def table_of_rows(
     return Table(
         source,
         names=[names[column] for column in kept],
-        chunks=chunks(itertools.chain(data, rows), width, kept),
+        chunks=chunks(itertools.chain(top[start:], rows), width, kept),
         has_header=header is not None,
         row_noun="line" if delimiter else "row",
         decimal=decimal,
@@ -134,9 +133,34 @@ def _is_units_or_rule(row: Row) -> bool:
 def _with_usual_missing_marks(sample: list[Row], missing: tuple[str, ...]) -> list[Row]:
     """Respells the user's marks as "NA", so that one in the first rows is not taken for a name."""
     marks = {mark.casefold() for mark in missing if not numbers.is_number(mark)}
+    if not marks:
+        return sample
     return [
         Row(line, ["NA" if cell.strip().casefold() in marks else cell for cell in cells])
         for line, cells in sample
+    ]
+
+
+def _with_bare_limits(sample: list[Row]) -> list[Row]:
+    """Respells limits among numbers, such as <0.7, as numbers. The first row may hold names."""
+    first, *rest = sample
+    limits = {
+        (column, cell): numbers.split_limit(cell)[1]
+        for row in rest
+        for column, cell in enumerate(row.cells)
+        if not cell[:1].isalnum() and numbers.split_limit(cell)[0]
+    }
+    numeric = {
+        column
+        for column in {column for column, _ in limits}
+        if any(_has_number(row.cells[column : column + 1]) for row in rest)
+    }
+    bare = {key: number for key, number in limits.items() if key[0] in numeric}
+    if not bare:
+        return sample
+    return [first] + [
+        Row(line, [bare.get((column, cell), cell) for column, cell in enumerate(cells)])
+        for line, cells in rest
     ]
 
 

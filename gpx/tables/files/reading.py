@@ -16,7 +16,7 @@ import scipy.io
 from jaxtyping import Bool, Float
 
 from gpx.tables import suspects
-from gpx.tables.files import binary, conversion, text
+from gpx.tables.files import binary, conversion, marks, text
 from gpx.tables.files.table import Chunk, ReadOptions, Table
 
 # What the libraries raise for a damaged file. KeyError is for a member that an archive lacks.
@@ -27,7 +27,7 @@ class ParsedChunk(NamedTuple):
     """The chosen columns of one chunk, converted and checked.
 
     Attributes:
-        columns: Each holds numbers, NumPy's dates, or text with None for a gap.
+        columns: Each holds numbers, NumPy's dates, or objects such as text, with None for a gap.
         numbers: The same as a matrix, with 0 for a date or text and NaN for a gap.
         is_valid: Whether each cell is finite, or is a gap in a column that may have gaps.
         is_complete: Whether each row has the right width and a finite value in every column.
@@ -79,17 +79,26 @@ def whole_columns(
 
     Args:
         table: The open file.
-        columns: The inputs, then the targets, then any others. Only inputs may be dates or text.
+        columns: The inputs, then the targets, then any others, which must be numbers.
         input_count: How many of the columns are inputs. They may have gaps.
-        target_count: How many are targets. They may have gaps if there are several.
+        target_count: How many are targets. They may be text, booleans or limits such as <0.7, and
+            may have gaps if there are several.
         drop_missing: Whether to drop every row that is ragged or lacks a finite value.
 
     Raises:
         ValueError: If a row cannot be used and `drop_missing` is off, or no row is left.
     """
     gappy_count = input_count + target_count if target_count > 1 else input_count
-    is_text = dict.fromkeys(table.categorical, True)
-    chunks = list(_parse_chunks(table, columns, input_count, gappy_count, is_text))
+    inputs = columns[:input_count]
+    targets = columns[input_count : input_count + target_count]
+    is_text = {column: True for column in inputs if column in table.categorical}
+    converted = list(_convert_chunks(table, columns, inputs, targets, is_text))
+    texts_by_column = {
+        column: _different_texts(arrays[position] for _, arrays in converted)
+        for position, column in enumerate(inputs)
+    }
+    marks.settle(table, texts_by_column, drop_missing)
+    chunks = [_check_cells(table, columns, *each, gappy_count) for each in converted]
     if chunks:
         chunks = _without_totals(table, chunks)
     usable_parts = [
@@ -111,10 +120,11 @@ def stream(
     """Reads input columns a chunk at a time. `is_text` says which hold dates or text.
 
     Rows that `drop_missing` drops are only marked as not usable, so that the caller can keep its
-    output in step with the file.
+    output in step with the file. A mark such as NA is a gap unless `table.level_marks` has it.
     """
     is_text_by_column = dict(zip(columns, is_text, strict=True))
-    chunks = _parse_chunks(table, columns, len(columns), len(columns), is_text_by_column)
+    converted = _convert_chunks(table, columns, columns, (), is_text_by_column)
+    chunks = (_check_cells(table, columns, *each, len(columns)) for each in converted)
     return _drop_or_refuse_rows(table, columns, chunks, drop_missing)
 
 
@@ -128,38 +138,49 @@ def _explaining_damage(source: str) -> Iterator[None]:
         ) from error
 
 
-def _parse_chunks(
+def _convert_chunks(
     table: Table,
     columns: Sequence[int],
-    input_count: int,
-    gappy_count: int,
+    inputs: Sequence[int],
+    targets: Sequence[int],
     is_text: dict[int, bool],
-) -> Iterator[ParsedChunk]:
-    """Converts the chosen columns of each chunk.
+) -> Iterator[tuple[Chunk, list[np.ndarray]]]:
+    """Yields each chunk without its cells, and its chosen columns converted.
 
-    The first `input_count` columns may be text, and the first `gappy_count` may have gaps. An
-    input that `is_text` does not list is added to it by the first chunk in which it has values.
+    Only `inputs` and `targets` may be text. One that `is_text` does not list is added to it by the
+    first chunk in which it has values. Until then it is kept as text.
     """
     with _explaining_damage(table.source):
         for chunk in table.chunks:
-            converted = []
-            for position, column in enumerate(columns):
-                is_input = position < input_count
+            arrays = []
+            for column in columns:
+                is_input = column in inputs
                 cells = conversion.cells_of(table, chunk, column)
-                if is_input and column not in is_text:
-                    holds_text = conversion.holds_text(cells)
+                may_be_text = is_input or column in targets
+                if may_be_text and column not in is_text:
+                    holds_text = conversion.holds_text(cells, is_input)
                     if holds_text is not None:
                         is_text[column] = holds_text
-                if is_input and is_text.get(column):
-                    converted.append(conversion.as_text(cells))
+                if is_text.get(column, may_be_text):
+                    arrays.append(conversion.as_text(table, cells))
+                elif column in targets:
+                    arrays.append(conversion.as_target(table, chunk, column, cells))
                 else:
-                    converted.append(conversion.as_numbers(table, chunk, column, cells, is_input))
-            yield _check_cells(chunk, converted, gappy_count)
+                    arrays.append(conversion.as_numbers(table, chunk, column, cells, is_input))
+            yield chunk._replace(columns=()), arrays  # text takes far more memory than numbers
 
 
-def _check_cells(chunk: Chunk, columns: list[np.ndarray], gappy_count: int) -> ParsedChunk:
-    """Marks the valid cells and usable rows. The first `gappy_count` columns may have gaps."""
-    numbers = np.stack([_numbers_or_zeros(column) for column in columns], axis=1)
+def _different_texts(parts: Iterable[np.ndarray]) -> set[str]:
+    cells = set().union(*(part for part in parts if part.dtype == object))
+    return {cell for cell in cells if isinstance(cell, str)}
+
+
+def _check_cells(
+    table: Table, columns: Sequence[int], chunk: Chunk, arrays: list[np.ndarray], gappy_count: int
+) -> ParsedChunk:
+    """Finds the valid cells and usable rows. The first `gappy_count` columns may have gaps."""
+    arrays = [marks.as_gaps(table, *each) for each in zip(columns, arrays, strict=True)]
+    numbers = np.stack([_numbers_or_zeros(array) for array in arrays], axis=1)
     is_valid = np.isfinite(numbers)
     is_complete = is_valid.all(axis=1)
     is_valid[:, :gappy_count] |= np.isnan(numbers[:, :gappy_count])
@@ -168,17 +189,16 @@ def _check_cells(chunk: Chunk, columns: list[np.ndarray], gappy_count: int) -> P
     ragged_rows = list(chunk.ragged)
     is_complete[ragged_rows] = False
     is_usable[ragged_rows] = False
-    origin = chunk._replace(columns=())  # the text takes far more memory than the numbers
-    return ParsedChunk(columns, numbers, is_valid, is_complete, is_usable, origin)
+    return ParsedChunk(arrays, numbers, is_valid, is_complete, is_usable, chunk)
 
 
 def _numbers_or_zeros(column: np.ndarray) -> Float[np.ndarray, " rows"]:
     """Returns floats as they are. Other values become 0, or NaN where they are missing."""
     if column.dtype.kind == "f":
         return column
-    # NaT is the one date that differs from itself.
-    is_gap = np.equal(column, np.array(None)) if column.dtype == object else column != column
-    return np.where(is_gap, np.nan, 0)
+    if column.dtype == object:
+        return np.array([cell if isinstance(cell, float | None) else 0 for cell in column], float)
+    return np.where(np.isnat(column), np.nan, 0)
 
 
 def _drop_or_refuse_rows(
@@ -245,13 +265,10 @@ def _without_totals(table: Table, chunks: list[ParsedChunk]) -> list[ParsedChunk
 def _concatenate(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Joins a column's chunks.
 
-    A column of text or dates may be empty for whole chunks before it shows its kind. Those chunks
-    were read as NaN, and become gaps of the column's own type.
+    A column may be empty for whole chunks before it shows its kind, and a target may have limits
+    in only some chunks. Those chunks hold objects, and the others then join them as objects.
     """
-    dtype = next((part.dtype for part in parts if part.dtype.kind != "f"), parts[0].dtype)
-    return np.concatenate(
-        [
-            part if part.dtype.kind == dtype.kind else np.full(len(part), None, dtype)
-            for part in parts
-        ]
-    )
+    if all(part.dtype != object for part in parts):
+        return np.concatenate(parts)
+    # Only NaN differs from itself.
+    return np.concatenate([np.where(part != part, np.array(None), part) for part in parts])

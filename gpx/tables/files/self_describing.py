@@ -32,11 +32,13 @@ _LIBSVM_SAMPLE_ROWS = 100
 _LIBSVM_MAX_INDEX = 5000
 _LIBSVM_CHUNK_CELLS = 2**20
 
-_GEO_EAS_COUNT = re.compile(r"\s*(?P<count>[1-9]\d{0,3})(\s|$)")
-# White space or commas. A lone comma between digits may be a decimal mark, and does not split.
-_GEO_EAS_DELIMITER = re.compile(r"\s*,\s+|,(?=\S*,)|\s+")
+# A spreadsheet pads the lines above the rows with commas.
+_GEO_EAS_COUNT = re.compile(r"\s*(?P<count>[1-9]\d{0,3})(\s|,*\s*$)")
+# Cells are set apart by white space, and a comma between digits is a decimal mark. If that gives
+# too few cells, every comma sets them apart too.
+_GEO_EAS_DELIMITERS = (re.compile(r"\s*,\s+|\s+"), re.compile(r"\s*,\s*|\s+"))
 # A unit may follow a name, after padding.
-_GEO_EAS_PADDING = re.compile(r"\s{2,}|\t")
+_GEO_EAS_PADDING = re.compile(r"\s{2,}|\t|,+$")
 
 
 def read(source: str, open_lines: OpenLines) -> Table | None:
@@ -80,6 +82,7 @@ def _read_arff(source: str, open_lines: OpenLines) -> Table | None:
     rows = (Row(number, _arff_cells(text, len(names))) for number, text in lines)
     table = _named_table(source, names, rows)
     table.categorical = tuple(categorical)
+    table.has_nulls = True
     return table
 
 
@@ -95,7 +98,7 @@ def _arff_cells(text: str, width: int) -> list[str]:
         escapechar="\\",
         skipinitialspace=True,
     )
-    return [cell.strip() for cell in next(reader)]
+    return ["" if cell.strip() == "?" else cell.strip() for cell in next(reader)]
 
 
 def _sparse_arff_cells(text: str, width: int) -> list[str]:
@@ -105,7 +108,7 @@ def _sparse_arff_cells(text: str, width: int) -> list[str]:
         index, _, value = entry.strip().partition(" ")
         if not index.isdecimal() or int(index) >= width:
             return []  # reported as a ragged row
-        cells[int(index)] = value.strip("'\" ")
+        cells[int(index)] = "" if value.strip() == "?" else value.strip("'\" ")
     return cells
 
 
@@ -191,19 +194,32 @@ def _read_geo_eas(source: str, open_lines: OpenLines) -> Table | None:
     if not match:
         return None
 
-    descriptions = [line.text.strip() for line in itertools.islice(lines, int(match["count"]))]
-    rows = (Row(number, _GEO_EAS_DELIMITER.split(text.strip())) for number, text in lines)
-    first = next(rows, None)
-    if first is None or len(first.cells) != len(descriptions):
+    count = int(match["count"])
+    descriptions = [line.text.strip() for line in itertools.islice(lines, count)]
+    first = next(lines, None)
+    if first is None or any(map(_is_all_numbers, descriptions)):
         return None
-    if not any(map(numbers.is_number, first.cells)) or any(map(_is_all_numbers, descriptions)):
+    suitable = (each for each in _GEO_EAS_DELIMITERS if _is_row(first.text, each, count))
+    delimiter = next(suitable, None)
+    if delimiter is None:
+        return None
+    # A plain table's second line may begin with its width by chance.
+    if sum(_is_row(text, delimiter, count) for text in descriptions) > count / 2:
         return None
 
     names = [_GEO_EAS_PADDING.split(description)[0] for description in descriptions]
-    table = _named_table(source, names, itertools.chain([first], rows))
-    first_cells = ((first.line, cell) for cell in first.cells)
+    body = itertools.chain([first], lines)
+    rows = (Row(number, delimiter.split(text.strip())) for number, text in body)
+    table = _named_table(source, names, rows)
+    first_cells = ((first.number, cell) for cell in delimiter.split(first.text.strip()))
     table.decimal = numbers.decimal_mark(first_cells, source, points_are_usual=True)
     return table
+
+
+def _is_row(text: str, delimiter: re.Pattern[str], width: int) -> bool:
+    """Returns whether a line splits into `width` cells, and some of them are numbers."""
+    cells = delimiter.split(text.strip())
+    return len(cells) >= width and not any(cells[width:]) and any(map(numbers.is_number, cells))
 
 
 def _is_all_numbers(text: str) -> bool:

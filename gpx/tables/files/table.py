@@ -82,6 +82,10 @@ class Table:
         is_sparse: Whether a column that the file never mentions is all zeros.
         missing: The user's marks and codes for a missing value.
         categorical: The columns that the file or the user declares categorical.
+        categories: The categories that the file lists for some of those columns.
+        has_nulls: Whether the format has its own value for a gap, and so needs no mark.
+        gap_marks: The marks, in lower case, that were found among numbers. Reading adds to them.
+        level_marks: For some columns, the marks in lower case that are levels and not gaps.
     """
 
     source: str
@@ -96,6 +100,10 @@ class Table:
     is_sparse: bool = False
     missing: tuple[str, ...] = ()
     categorical: tuple[int, ...] = ()
+    categories: dict[int, Sequence[object]] = dataclasses.field(default_factory=dict)
+    has_nulls: bool = False
+    gap_marks: set[str] = dataclasses.field(default_factory=set)
+    level_marks: dict[int, set[str]] = dataclasses.field(default_factory=dict)
 
     def label(self, column: int) -> str:
         """Returns how messages refer to a column: by its quoted name, or else by its position."""

@@ -196,7 +196,7 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
 
 
 def _infer_delimiter(sample: list[Line]) -> str:
-    """Returns the delimiter that best splits the lines into numbers, or a comma if none does."""
+    """Returns the delimiter that best splits the lines into numbers, or else into even rows."""
     scores = {delimiter: _score(sample, delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=lambda delimiter: scores[delimiter].numeric_rows)
     best_numeric_rows = scores[best].numeric_rows
@@ -208,7 +208,16 @@ def _infer_delimiter(sample: list[Line]) -> str:
         score = scores[delimiter]
         if score.regularity > 0.5 and score.numeric_rows > best_numeric_rows / 10:
             return delimiter
-    return best if best_numeric_rows else ","
+    if best_numeric_rows:
+        return best
+    even = (delimiter for delimiter in _DELIMITERS[:-1] if _splits_evenly(sample, delimiter))
+    return next(even, ",")
+
+
+def _splits_evenly(sample: list[Line], delimiter: str) -> bool:
+    """Returns whether most lines split into one number of cells, which is more than one."""
+    widths = collections.Counter(len(row.cells) for row in _split(sample, delimiter))
+    return any(width > 1 and count > len(sample) / 2 for width, count in widths.items())
 
 
 def _score(sample: list[Line], delimiter: str) -> _DelimiterScore:
