@@ -104,7 +104,8 @@ def codes(levels: tuple[str, ...], spellings: Iterable[str], exact: bool) -> dic
     """
     index_of = {level: index for index, level in enumerate(levels)}
     found = {text: index_of.get(text) for text in spellings}
-    for key in (_value,) if exact else (_folded, _value):
+    keys: list[Callable[[str], Hashable]] = [_value] if exact else [_folded, _value]
+    for key in keys:
         unmatched = [text for text, index in found.items() if index is None]
         if unmatched:
             index_of_key = _indices_by(key, levels)

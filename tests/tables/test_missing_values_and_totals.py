@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from gpx.tables import suspects
+from gpx.tables.files import reading
+from gpx.tables.files.table import ReadOptions
 from tests.tables.sample import CLEAN, VALUES, read
 
 
@@ -36,6 +38,14 @@ def test_closing_totals_are_passed_over_in_any_language(closing, centre, tmp_pat
     )
     np.testing.assert_array_equal(found, values)
     assert "totals" in notes
+
+
+def test_totals_among_rows_to_predict_stay_and_bring_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{i},2\n" for i in (*range(10), 45)))
+    table = reading.open_table(str(tmp_path / "a.csv"), ReadOptions())
+    with pytest.warns(UserWarning, match=r"totals of the rows above \(line 12\)"):
+        (chunk,) = reading.stream(table, [0], [False], drop_missing=False)
+    assert chunk.is_usable.sum() == 11
 
 
 def test_ordinary_columns_are_not_suspected():

@@ -80,5 +80,5 @@ def load(
         >>> model.method.name, model.n_train
         ('full', 20)
     """
-    with open(os.path.expanduser(path), "rb") as file:
+    with open(files.expanded(path), "rb") as file:
         return archive.read(file, path, Model, kernel=kernel, method=method)

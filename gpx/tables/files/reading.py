@@ -5,6 +5,7 @@ so that a file can be larger than memory.
 """
 
 import contextlib
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,12 +16,15 @@ import numpy as np
 import scipy.io
 from jaxtyping import Bool, Float
 
+from gpx.runtime import files
 from gpx.tables import suspects
 from gpx.tables.files import binary, conversion, marks, text
 from gpx.tables.files.table import Chunk, ReadOptions, Table
 
 # What the libraries raise for a damaged file. KeyError is for a member that an archive lacks.
 _DAMAGE_ERRORS = (EOFError, KeyError, zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError)
+# A streamed file is searched for rows of totals only if it has at most this many cells.
+_MOST_CELLS_FOR_TOTALS = 2**21
 
 
 class ParsedChunk(NamedTuple):
@@ -56,11 +60,11 @@ class ParsedChunk(NamedTuple):
 
 def open_table(source: str, options: ReadOptions) -> Table:
     """Opens the file at `source`, a path that may end in :SHEET or :VARIABLE,VARIABLE."""
-    path = Path(source).expanduser()
+    path = files.expanded(source)
     part = None
     before_colon, _, after_colon = source.rpartition(":")
     if not path.exists() and Path(before_colon).suffix.lower() in binary.READERS:
-        path = Path(before_colon).expanduser()
+        path = files.expanded(before_colon)
         part = after_colon
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
@@ -125,7 +129,7 @@ def stream(
     is_text_by_column = dict(zip(columns, is_text, strict=True))
     converted = _convert_chunks(table, columns, columns, (), is_text_by_column)
     chunks = (_check_cells(table, columns, *each, len(columns)) for each in converted)
-    return _drop_or_refuse_rows(table, columns, chunks, drop_missing)
+    return _drop_or_refuse_rows(table, columns, _warning_of_totals(table, chunks), drop_missing)
 
 
 @contextlib.contextmanager
@@ -244,18 +248,44 @@ def _refuse_first_unusable_row(
     )
 
 
+def _totals(table: Table, chunks: list[ParsedChunk]) -> tuple[int, str]:
+    """Returns how many rows of totals close the file, and where. They may straddle two chunks."""
+    count = suspects.closing_rows(np.concatenate([chunk.numbers for chunk in chunks]))
+    row_numbers = [number for chunk in chunks[-2:] for number in chunk.origin.row_numbers]
+    listing = ", ".join(map(str, row_numbers[len(row_numbers) - count :]))
+    return count, f"{table.row_noun} {listing}"
+
+
+def _warning_of_totals(table: Table, chunks: Iterable[ParsedChunk]) -> Iterator[ParsedChunk]:
+    """Yields every chunk, and then warns if the last rows look like totals."""
+    held = []
+    cell_count = 0
+    for chunk in chunks:
+        cell_count += chunk.numbers.size
+        held.append(chunk._replace(columns=[]))
+        if cell_count > _MOST_CELLS_FOR_TOTALS:
+            held.clear()
+        yield chunk
+    if not held:
+        return
+    count, where = _totals(table, held)
+    if count:
+        warnings.warn(
+            f"{table.source} seems to end with totals of the rows above ({where}). They were read "
+            "as data. If they are totals, ignore their results.",
+            stacklevel=1,
+        )
+
+
 def _without_totals(table: Table, chunks: list[ParsedChunk]) -> list[ParsedChunk]:
-    """Removes closing rows of totals, which may straddle the last two chunks, and notes them."""
-    numbers = np.concatenate([chunk.numbers for chunk in chunks])
-    closing_count = suspects.closing_rows(numbers)
+    """Removes closing rows of totals, and notes them."""
+    closing_count, where = _totals(table, chunks)
     if not closing_count:
         return chunks
-    row_numbers = [number for chunk in chunks[-2:] for number in chunk.origin.row_numbers]
-    listing = ", ".join(map(str, row_numbers[-closing_count:]))
-    table.notes.append(f"Passed over as totals of the rows above: {table.row_noun} {listing}.")
+    table.notes.append(f"Passed over as totals of the rows above: {where}.")
 
     kept = []
-    rows_to_keep = len(numbers) - closing_count
+    rows_to_keep = sum(len(chunk.numbers) for chunk in chunks) - closing_count
     for chunk in chunks:
         kept.append(chunk.head(rows_to_keep))
         rows_to_keep = max(rows_to_keep - len(chunk.numbers), 0)
