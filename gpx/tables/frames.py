@@ -127,7 +127,7 @@ def misaligned(x: TableLike, y: TableLike) -> str | None:
     pandas = sys.modules.get("pandas")
     if not pandas:
         return None
-    parts = []
+    parts: list[TableLike] = []
     for table in (x, y):
         parts += table.values() if isinstance(table, Mapping) else [table]
     indexes = [part.index for part in parts if isinstance(part, pandas.DataFrame | pandas.Series)]

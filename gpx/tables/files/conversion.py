@@ -88,7 +88,7 @@ def as_target(table: Table, chunk: Chunk, column: int, cells: Cells) -> np.ndarr
     if not sides.any():
         return values
     target = values.astype(object)
-    for row in np.flatnonzero((sides != 0) & np.isfinite(values)):
+    for row in np.flatnonzero((sides != 0) & np.isfinite(values)).tolist():
         _, number = numbers.split_limit(cells[row])
         target[row] = cells[row].removesuffix(number).strip() + levels.spelling(target[row])
     return target
