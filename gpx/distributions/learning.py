@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from gpx.distributions import normal
+from gpx.distributions.beta import Beta
 from gpx.distributions.curve import Curve
 from gpx.distributions.moments import standardised
 from gpx.distributions.shaped import Shape, Shaped
@@ -236,8 +237,11 @@ def shape_of(
     mean: HeldOut,
     variance: HeldOut,
     is_skewed: bool,
-) -> Shape:
+) -> Shape | None:
     """Learns the shape of the predictive distributions.
+
+    Between open bounds it returns None if the beta distribution makes the held-out targets
+    likelier. That can pile up near either bound, which errors of one shape for all rows cannot.
 
     Args:
       every: all the training targets.
@@ -249,9 +253,14 @@ def shape_of(
         they have that, a spike or a least value that is a bound.
     """
     _, counts = np.unique(every, return_counts=True)
-    needs_outline = is_skewed or _spikes(counts).any() or every.min() == support.low
+    has_spike = _spikes(counts).any()
+    needs_outline = is_skewed or has_spike or every.min() == support.low
     outline = outline_of(every, support) if needs_outline else Curve.straight()
-    shape = Shape(outline, standardised(Curve.straight()), support.is_whole)
+    shape = Shape.normal()._replace(outline=outline, is_whole=support.is_whole)
     for _ in range(_REFINEMENTS):
         shape = _refit_errors(shape, _held_out_scores(Shaped(mean, variance, shape, support), y))
+    if support.is_open and not has_spike:  # a spike's mass cannot be compared with a density
+        of_shape = Shaped(mean, variance, shape, support).logpdf(y).sum()
+        if Beta(mean, variance, support).logpdf(y).sum() > of_shape:
+            return None
     return shape

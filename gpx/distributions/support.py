@@ -37,6 +37,12 @@ class Support(NamedTuple):
     is_whole: bool = False
     margins: Float[np.ndarray, " 2"] = np.zeros(2)
 
+    @property
+    def is_open(self) -> bool:
+        """Whether it has a bound, and every bound that it has is open."""
+        is_finite = np.isfinite([self.low, self.high])
+        return bool(is_finite.any() and np.all(self.margins[is_finite] > 0))
+
     def outline(self) -> Curve:
         """Returns the identity function, bent so as to stay within the bounds.
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.distributions.base import Distribution, LogNormal, Normal, Several
+from gpx.distributions.beta import Beta
 from gpx.distributions.shaped import Shape, Shaped
 from gpx.model.model import Model, checked
 from gpx.model.prediction import new_rows, predictive
@@ -15,11 +16,16 @@ from gpx.types import Prediction
 def _plainest(
     model: Model, mean: Float[np.ndarray, " t"], variance: Float[np.ndarray, " t"]
 ) -> Distribution:
-    """Returns the normal, or under a transform the log-normal, bent to any declared bounds."""
+    """Returns the normal, or under a transform the log-normal, unless that passes a declared bound.
+
+    It is then a beta distribution or, if targets lie on a bound, a normal that is clipped there.
+    """
     logarithm = model._scaling.logarithm
     support = model._scaling.support
     is_inside_already = logarithm and support.low <= -logarithm.shift and support.high == np.inf
     if model.settings.bounds is not None and not is_inside_already:
+        if support.is_open:
+            return Beta(mean, variance, support)
         return Shaped(mean, variance, Shape.normal(), support)
     if logarithm:
         return LogNormal(mean, variance, float(logarithm.shift))
