@@ -9,6 +9,9 @@ from scipy import stats
 
 import gpx
 from gpx.cli.main import main
+from gpx.distributions.base import Distribution, Several
+from gpx.distributions.shaped import Shape, Shaped
+from gpx.distributions.support import Support
 from gpx.sklearn import GPRegressor
 from tests.dense import assert_close
 
@@ -93,6 +96,128 @@ def test_the_density_is_the_slope_of_the_cdf(kind):
 def test_an_update_can_lift_a_bound():
     updated = gpx.update(fitted("zeros"), np.full(30, 4.7), np.linspace(-3, -2, 30))
     assert gpx.predict(updated, [4.7]).mean[0] < -0.5
+
+
+@pytest.mark.filterwarnings("ignore:Most of these rows")
+@pytest.mark.parametrize("kind", ["counts", "zeros", "binary", "proportions"])
+def test_no_observation_leaves_the_support_among_the_data_or_beyond(kind):
+    model, points = fitted(kind), np.linspace(-6, 12, 200)
+    highest = np.inf if kind in ("counts", "zeros") else 1
+    found = gpx.distribution(model, points)
+    assert not found.cdf(-1e-9).any() and not found.sf(highest).any()
+    for values in (found.interval(1 - 1e-9), gpx.sample(model, points, 50, observations=True)):
+        assert np.min(values) >= 0 and np.max(values) <= highest
+        assert kind in ("zeros", "proportions") or not np.any(np.mod(values, 1))
+
+
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_a_row_without_an_outline_still_has_its_moments(is_whole):
+    mean = np.array([0.1, 0.5, 3.0, 7.0, 7.2, 7.4, 1e6])
+    variance = np.array([3.0, 9.0, 4.0, 0.05, 0.2, 0.5, 2.0])
+    found = Shaped(mean, variance, Shape.normal()._replace(is_whole=is_whole), Support(low=0))
+    even = found.ppf((np.arange(100_000)[:, None] + 0.5) / 100_000)
+    assert even.min() == 0
+    np.testing.assert_allclose((even.mean(0) - mean) / found.std(), 0, atol=0.02)
+    np.testing.assert_allclose(even.std(0), np.sqrt(variance), 0.04)
+
+
+def test_a_lone_zero_is_a_bound_only_among_counts():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 6, 250)
+    degrees = np.round(-3 * x + rng.normal(size=250))
+    degrees[np.argmax(x)] = degrees.min() - 1
+    assert gpx.distribution(gpx.fit(x, degrees - degrees.min()), [8.0]).cdf(-1) > 0.9
+    counts = np.maximum(rng.poisson(2 + 3 * x), 1)
+    counts[np.argmin(x)] = 0
+    assert gpx.distribution(gpx.fit(x, counts), [-2.0]).cdf(-1) == 0
+
+
+class Poisson(Distribution):
+    """A discrete distribution that leaves fractions and rounding errors to the base class."""
+
+    _is_whole = True
+
+    def _value(self, score):
+        return stats.poisson.ppf(stats.norm.cdf(score), self._mean)
+
+    def _score(self, y):
+        return stats.norm.ppf(stats.poisson.cdf(np.round(y), self._mean))
+
+    def _logpdf(self, y):
+        return stats.poisson.logpmf(np.round(y), self._mean)
+
+
+@pytest.mark.parametrize("source", ["default", "own", "several"])
+def test_counts_follow_the_conventions_of_scipy(source):
+    rates = np.linspace(1, 5, 12)
+    found, k = Poisson(rates, rates), np.arange(8.0)[:, None]
+    if source == "default":
+        found = gpx.distribution(fitted("counts"), GRID)
+    if source == "several":
+        found, k = Several([found, gpx.distribution(fitted("counts"), GRID)]), k[..., None]
+    is_possible = found.pdf(k) > 1e-9
+    assert is_possible.mean() > 0.6
+    assert (found.ppf(found.cdf(k)) == k)[is_possible].all()
+    assert (found.isf(found.sf(k)) == k)[is_possible].all()
+    assert not found.pdf(k + 0.4).any()
+    np.testing.assert_array_equal(found.cdf(k + 0.6), found.cdf(k))
+    assert_close(np.cumsum(found.pdf(k), 0), found.cdf(k), 1e-9)
+
+
+def test_levels_and_sizes_of_several_targets_broadcast_as_in_scipy():
+    parts = [gpx.distribution(fitted(kind), GRID) for kind in ("normal", "counts")]
+    found, peer = Several(parts), stats.norm(np.zeros((12, 2)))
+    with pytest.raises(ValueError, match=r"as \[\[\[0.1\]\], \[\[0.9\]\]\]"):
+        found.ppf([[0.1], [0.9]])
+    assert_close(found.ppf([[[0.1]], [[0.9]]])[..., 0], parts[0].ppf([[0.1], [0.9]]))
+    assert found.pdf(0.5)[:, 0].any() and not found.pdf(0.5)[:, 1].any()
+    for size in (None, (12, 2), (3, 12, 2), (4, 3, 12, 2)):
+        assert found.rvs(size).shape == peer.rvs(size).shape
+    with pytest.raises(ValueError, match="ends with theirs"):
+        found.rvs((3, 12))
+
+
+@pytest.mark.parametrize("kind", ["skewed", "counts"])
+def test_joint_observations_have_each_rows_distribution(kind):
+    points = np.r_[GRID, 20.0, 20.0]
+    draws = gpx.sample(fitted(kind), points, 10_000, observations=True)
+    found = gpx.distribution(fitted(kind), points)
+    quantiles = found.ppf([[0.1], [0.5], [0.9]])
+    shares = np.mean(draws[:, None] <= quantiles, 0)
+    np.testing.assert_allclose(shares, found.cdf(quantiles), atol=0.02)
+    assert 0.1 < stats.spearmanr(draws[:, -2:]).statistic < 0.99
+
+
+def test_observations_of_correlated_targets_share_the_noise_of_a_row():
+    x = np.linspace(0, 6, 30)
+    common, own = 0.3 * np.random.default_rng(0).normal(size=(2, 30))
+    y = np.c_[np.sin(x) + common, np.cos(x) - common + own / 3]
+    draws = gpx.sample(gpx.fit(x, y, "full", correlated=True), [2.0, 4.0], 4000, observations=True)
+    correlations = np.corrcoef(draws.reshape(4000, 4).T)
+    assert correlations[0, 1] < -0.7 and abs(correlations[0, 3]) < 0.2
+
+
+def test_shared_targets_keep_their_supports_and_have_held_out_errors():
+    x, counts = drawn("counts")
+    model = gpx.fit(x, np.c_[counts, drawn("zeros")[1]], shared=True)
+    draws = gpx.distribution(model, GRID).rvs(500, random_state=0)
+    assert draws.min() == 0 and not np.any(draws[..., 0] % 1) and np.any(draws[..., 1] % 1)
+    x_new, new_counts = drawn("counts", 1500, seed=1)
+    errors = gpx.predict(model, x_new).mean - np.c_[new_counts, drawn("zeros", 1500, seed=1)[1]]
+    np.testing.assert_allclose(model.scores["rmse"], errors.std(0), 0.35)
+    assert repr(model).count("held-out error: RMSE") == 2
+
+
+def test_an_update_gives_up_only_what_its_rows_contradict():
+    def draws_after(kind, y):
+        return gpx.distribution(gpx.update(fitted(kind), [1.5], [y]), GRID).rvs(2000, 0)
+
+    draws = draws_after("counts", 2)
+    assert draws.min() == 0 and not np.any(draws % 1)
+    draws = draws_after("counts", 2.5)
+    assert draws.min() == 0 and np.any(draws % 1)
+    draws = draws_after("proportions", 1.2)
+    assert draws.min() == 0 and np.mean(draws == 0) > 0.05 and draws.max() > 1
 
 
 def test_several_targets_add_an_axis_and_bad_arguments_are_named():

@@ -200,11 +200,14 @@ def test_several_targets_share_the_splits_that_all_were_scored_on(dated):
 
 
 @pytest.mark.parametrize("option", ["shared", "robust"])
-def test_fits_that_have_no_scores_still_follow_the_split(option):
+def test_shared_and_robust_fits_follow_the_split(option):
     y = Y if option == "robust" else np.c_[Y, 1 - Y + np.cos(TABLE.dose)]
     model = gpx.fit(TABLE, y, split="group:2", **{option: True})
     assert "in whole groups by subject" in next(summary._held_out(model._parts[0]))
     assert all(part._posterior.across_split is None for part in model._parts)
+    if option == "shared":
+        errors = gpx.cross_validate(model).mean - y
+        np.testing.assert_allclose(model.scores["rmse"], np.sqrt(np.mean(errors**2, 0)), 0.05)
     first = gpx.cross_validate(model).mean.reshape(ROWS, -1)[:, 0]
     assert 0.7 < np.std(first - Y) / np.std(Y - 2 * np.sin(TABLE.dose)) < 1.6
 

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpx
@@ -45,3 +46,26 @@ def test_an_update_of_fitc_equals_its_training_on_all_rows(x64):
     expected = gpx.fitc.predict(gpx.fitc.train(PARAMS, X, Y - Y[:60].mean(), inducing), X_TEST)
     actual = gpx.predict(gpx.update(model, X[60:], Y[60:]), X_TEST)
     assert_close((actual.mean - Y[:60].mean(), actual.variance), expected[:2], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*levels that the fit did not")
+def test_a_robust_update_learns_a_new_site_but_not_the_outlier_in_it():
+    rng = np.random.default_rng(0)
+    old = pd.DataFrame({"a": rng.uniform(0, 6, 100), "site": rng.choice(["A", "B", "C"], 100)})
+    new = pd.DataFrame({"a": rng.uniform(0, 6, 40), "site": "D"})
+    y = np.sin(old.a) + 0.3 * (old.site == "B") + 0.1 * rng.normal(size=100)
+    truth = np.sin(new.a) + 3
+    y_new = truth + 0.1 * rng.normal(size=40) + 30 * (np.arange(40) == 7)
+    model = gpx.update(gpx.fit(old, y, robust=True), new, y_new)
+    discounted = [row - 100 for row in model.discounted if row >= 100]
+    assert 7 in discounted and len(discounted) < 4
+    assert np.abs(gpx.predict(model, new).mean - truth).max() < 0.3
+
+
+def test_a_robust_update_finds_an_outlier_that_only_other_new_rows_contradict():
+    x = np.linspace(0, 6, 60)
+    noise = 0.05 * np.random.default_rng(0).normal(size=(2, 60))
+    model = gpx.fit(x, np.sin(x) + noise[0], "full", robust=True)
+    y_new = np.sin(x) + noise[1] - (np.arange(60) == 15)
+    discounted = set(gpx.update(model, x + 20, y_new).discounted) - set(model.discounted)
+    assert 75 in discounted and len(discounted) < 4

@@ -64,6 +64,9 @@ def _heading(model: ModelState) -> str:
         facts.append("linear trend")
     if model._scaling.logarithm:
         facts.append("on logarithms")
+    if settings.bounds:
+        ends = zip(("at least", "at most"), settings.bounds, strict=True)
+        facts += [f"{words} {end:g}" for words, end in ends if end is not None]
     if settings.robust:
         facts.append("robust")
     if model._is_correlated:
