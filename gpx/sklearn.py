@@ -164,7 +164,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
           >>> estimator.model_.n_train
           20
         """
-        vars(self).pop("model_", None)  # so that a failed fit leaves no earlier model behind
+        self.__dict__.pop("model_", None)  # so that a failed fit leaves no earlier model behind
         x = self._checked(X, reset=True)
         if y is None:
             raise ValueError("GPRegressor requires y to be passed, but the target y is None.")

@@ -192,6 +192,7 @@ def _tail_start(outline: Curve, errors: Curve, mean: PerRow, std: PerRow) -> tup
 
 
 def _match_batch(outline: Curve, errors: Curve, mean: PerRow, variance: PerRow) -> Match:
+    """Searches from each start in turn, for the rows that have no match yet."""
     edges = errors(_CELL_EDGES)
     std = np.sqrt(variance)
 
