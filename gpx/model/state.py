@@ -29,6 +29,7 @@ from gpx.kernels.augmented import Augmented
 from gpx.kernels.coregional import Coregional
 from gpx.methods import Method, Settings, running
 from gpx.methods.calibration import Calibration
+from gpx.model.input_distribution import InputDistribution
 from gpx.runtime import devices, machine
 from gpx.tables.encoding import Columns
 from gpx.transforms.scaling import Scaling
@@ -93,6 +94,7 @@ class ModelState:
     _rows: TrainingData | None = None  # a file may hold only a sample, and an older one none
     _shape: Shape | None = None  # of the default's predictive distribution
     _objective: float | None = None  # what learning reached, in nats per standardised row
+    _inputs: InputDistribution | None = None  # from a file that kept only a sample of the rows
 
     @property
     def _parts(self) -> tuple[Self, ...]:
@@ -150,6 +152,16 @@ class ModelState:
             z = support().x
         x = self._scaling.input_steps[0].inverse(self._scaling.standard.inverse(z))
         return TrainingData(x, np.zeros(len(x))).sample().x
+
+    def _distribution_of_inputs(self) -> InputDistribution:
+        """Returns weighted draws of the training inputs, with their rare values among them."""
+        if self._rows is None:
+            return InputDistribution.of(self._sample_of_inputs(), self._columns, self.n_train)
+        if self._inputs is None:
+            return InputDistribution.of(self._rows.x, self._columns, self.n_train)
+        if added := self.n_train - self._inputs.n_train:  # by updates since it was loaded
+            return self._inputs.joined(self._rows.x[-added:], self._columns)
+        return self._inputs
 
     def _hashes(self, x: Float[np.ndarray, "n C"], y: Float[np.ndarray, " n"]) -> np.ndarray:
         """Returns hashes of these rows that can be compared with `_seen`."""

@@ -12,7 +12,8 @@ def importance(model: Model) -> dict[str, Any]:
     """Estimates, for each of the user's columns, the share of the prediction's variance it moves.
 
     This is the total Sobol index of the predicted mean, with each column drawn from its training
-    values. Interactions count for every column in them, so the shares can sum to more than 1.
+    values. Interactions count for every column in them, so the shares can sum to more than 1. Rare
+    values, levels and gaps are drawn more often and weighted less, so that they are not missed.
 
     Args:
       model: a fitted model.

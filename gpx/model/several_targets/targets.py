@@ -99,6 +99,7 @@ def joined(
         _posterior=None,
         _seen=None,
         _rows=rows,
+        _inputs=None,
         _shape=None,
         n_train=max(part.n_train for part in parts) if rows is None else len(rows.x),
         discounted=tuple(sorted({row for part in parts for row in part.discounted})),

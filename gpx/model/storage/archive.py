@@ -55,10 +55,13 @@ def gathered(model: M) -> M:
     targets = tuple(gathered(target) for target in model._targets)
     rows = model._rows
     is_small = model.method.name in _SMALL_METHODS or not methods.is_built_in(model.method)
+    inputs = model._inputs
     if rows is not None and is_small:
         rows = rows.sample()
+        if not targets and len(rows.y) < model.n_train:  # the sample may lack rare values
+            inputs = model._distribution_of_inputs()
     return dataclasses.replace(
-        model, _posterior=posterior, _devices=None, _targets=targets, _rows=rows
+        model, _posterior=posterior, _devices=None, _targets=targets, _rows=rows, _inputs=inputs
     )
 
 

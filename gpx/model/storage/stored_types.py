@@ -30,6 +30,7 @@ from gpx.methods.local import BatchedPosterior
 from gpx.methods.pcg import IterativePosterior
 from gpx.methods.sod import Subset
 from gpx.methods.svgp import MinibatchPosterior
+from gpx.model.input_distribution import InputDistribution
 from gpx.model.released import migrations
 from gpx.model.released.choice import Choice, Trial
 from gpx.model.released.error_bars import ErrorBars as ReleasedErrorBars
@@ -74,6 +75,7 @@ BY_NAME: dict[str, Any] = {
     "series_scale": SeriesScale,
     "forecasting": Forecasting,
     "training": TrainingData,
+    "input_distribution": InputDistribution,
     "shape": Shape,
     "curve": Curve,
     "indicators": features.Indicators,
