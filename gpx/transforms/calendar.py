@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.kernels.expression import array_namespace
+from gpx.transforms.division import as_divisor
 from gpx.transforms.steps import SAMPLE_ROWS, Feature
 
 TIME_OF_DAY = "time of day"
@@ -67,7 +68,7 @@ def fields_of(dates: Float[Any, " n"]) -> dict[str, Float[Any, " n"]]:
         step = xp.where(dates.astype(np.float32) == dates, _TICKS_IN_FIVE_MINUTES, step)
     ticks = xp.round((dates - days) * _TICKS_A_DAY / step) * step
     days = days + ticks // _TICKS_A_DAY  # a time may round up to the next midnight
-    time = ticks % _TICKS_A_DAY / _TICKS_A_DAY
+    time = ticks % _TICKS_A_DAY / as_divisor(float(_TICKS_A_DAY), ticks)
     if xp is not np:  # this adds zero, and restores the slope that rounding removed
         time = time + (dates - jax.lax.stop_gradient(dates))
 

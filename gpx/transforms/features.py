@@ -35,6 +35,7 @@ _LEVEL_DIMENSIONS = 8  # features for a column with more levels than that
 
 _UNUSED = -1  # in `Indicators.counts`, a column that is dropped
 _UNSEEN = -1  # the code of a level that was not seen in training
+_HALFWAY = 0.5  # the one feature of a column of two levels, for a level that is neither
 _PADDING = -1  # in place of a column's position, where a feature comes from no column
 
 # `Tabular` is padded to one of a few widths, so that similar tables share compiled programs.
@@ -57,6 +58,19 @@ def _indicated_levels(count: int) -> range:
     if count <= 2:  # one feature tells two levels apart
         return range(count - 1, count)
     return range(count)
+
+
+def _code_of(block: Float[Any, "n w"], count: int) -> Float[Any, "n 1"]:
+    """Returns the code that the 0/1 features of a column of `count` levels stand for."""
+    xp = array_namespace(block)
+    total = block.sum(1, keepdims=True)
+    if count == 2:
+        code = (total > _HALFWAY).astype(block.dtype)
+        is_unseen = total == _HALFWAY
+    else:
+        code = block.argmax(1, keepdims=True).astype(block.dtype)
+        is_unseen = total < _HALFWAY
+    return xp.where(xp.isnan(total), np.nan, xp.where(is_unseen, _UNSEEN, code))
 
 
 @jax.tree_util.register_dataclass
@@ -88,24 +102,28 @@ class Indicators:
                 features.append(Feature(owner, is_code=count > 0))
         return features
 
-    def forward(self, x: Float[np.ndarray, "n C"]) -> Float[np.ndarray, "n D"]:
+    def forward(self, x: Float[Any, "n C"]) -> Float[Any, "n D"]:
         """Encodes the rows. A gap is NaN in each of its column's features."""
         if not any(self.counts):
             return x
+        xp = array_namespace(x)
         blocks = []
-        for values, count in zip(x.T[..., None], self.counts, strict=True):
+        for position, count in enumerate(self.counts):
+            values = x[:, position : position + 1]
             indicated = _indicated_levels(count)
             if indicated:
-                one_hot = (values == indicated).astype(float)
-                if count == 2:  # an unseen level lies halfway between the two
-                    one_hot = np.where(values < 0, 0.5, one_hot)
-                blocks.append(np.where(np.isnan(values), np.nan, one_hot))
+                one_hot = (values == np.array(indicated, float)).astype(float)
+                if count == 2:
+                    one_hot = xp.where(values < 0, _HALFWAY, one_hot)
+                blocks.append(xp.where(xp.isnan(values), np.nan, one_hot))
             elif count != _UNUSED:
                 blocks.append(values)
         return _side_by_side(blocks)
 
     def inverse(self, z: Float[Any, "n D"]) -> Float[Any, "n C"]:
-        """Decodes the rows. An unused column comes back as zeros."""
+        """Decodes the rows, a blend of levels as its largest. An unused column becomes zeros."""
+        if not any(self.counts):
+            return z
         xp = array_namespace(z)
         columns = []
         start = 0
@@ -117,13 +135,7 @@ class Indicators:
             width = len(indicated) or 1
             block = z[:, start : start + width]
             start += width
-            if width > 1:
-                code = xp.where(block.max(1) > 0.5, block.argmax(1), _UNSEEN)[:, None]
-                columns.append(xp.where(xp.isnan(block[:, :1]), np.nan, code))
-            elif indicated:  # 1 means the last level, count - 1, and 0 the one before it
-                columns.append(xp.round(block) + count - 2)
-            else:
-                columns.append(block)
+            columns.append(_code_of(block, count) if indicated else block)
         return _side_by_side(columns)
 
 
@@ -176,9 +188,37 @@ class Scatter:
     def forward(self, x: Float[Any, "n D"]) -> Float[Any, "n E"]:
         """Returns the other features, followed by the levels' coordinates."""
         others = [i for i in range(x.shape[1]) if i not in self.codes]
-        points = level_coordinates(x[:, list(self.codes)], _LEVEL_DIMENSIONS)
+        points = self._points(x[:, list(self.codes)])
         points = points.reshape(len(x), _LEVEL_DIMENSIONS * len(self.codes))
         return _side_by_side([x[:, others], points])
+
+    def _points(self, codes: Float[Any, "n c"]) -> Float[Any, "n c dimensions"]:
+        return level_coordinates(codes, _LEVEL_DIMENSIONS)
+
+    def tabulated(self, columns: Columns) -> "TabulatedScatter":
+        """Returns the same step, with the points of these columns' levels computed in advance."""
+        gap_code = max(len(column.levels) for column in columns)
+        codes = np.arange(gap_code + 1, dtype=float)
+        return TabulatedScatter(self.codes, self._points(codes[:, None])[:, 0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TabulatedScatter(Scatter):
+    """`Scatter` for JAX, whose own cosines can differ from NumPy's in the last bit.
+
+    The kernel `levels` would take such a point for another level.
+
+    Attributes:
+      table: the point of each code, from 0 up to that of a gap.
+    """
+
+    table: Float[Any, "codes dimensions"]
+
+    def _points(self, codes: Float[Any, "n c"]) -> Float[Any, "n c dimensions"]:
+        xp = array_namespace(codes)
+        rows = xp.clip(codes, 0, len(self.table) - 1).astype(np.int32)
+        return xp.where((rows == codes)[..., None], self.table[rows], super()._points(codes))
 
 
 @jax.tree_util.register_dataclass
