@@ -186,3 +186,15 @@ def column_pair(name: str, value: Any) -> tuple[str, ...] | None:
             f"{value!r:.80}."
         )
     return tuple(str(item).strip() for item in items)
+
+
+def one_column(name: str, value: object) -> str | None:
+    """Returns the label or position that the option `name` gives for one column, as text."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
+        raise ValueError(
+            f"{name} must be the label or position of a column of x, but is a "
+            f"{type(value).__name__}. Put the values in x, and name their column."
+        )
+    return str(value).strip()

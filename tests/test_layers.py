@@ -29,7 +29,7 @@ LAYERS = [
         "metrics",
         "solvers",
     },
-    {"inference"},
+    {"inference", "likelihoods"},
     {"distributions"},
     {"kernels"},
     {"linalg", "checks", "types"},

@@ -11,6 +11,7 @@ from gpx.harness.splits import Split
 from gpx.model.fitting import job as jobs
 from gpx.model.fitting import one_target
 from gpx.model.prediction import predictive
+from gpx.model.state import TrainingData
 from gpx.types import Prediction
 
 AFFORDABLE_ROWS = 2000  # learning the exact GP then takes seconds on one core
@@ -49,7 +50,7 @@ def _predict(split: Split, cell: cells.Cell, options: Record) -> Prediction:
     job = jobs.prepare(
         split.table, methods.full, None, 0, cell.params, "float64", None, options, pad=False
     )
-    model = one_target.run(job, split.data.y_train, split.data.y_std_train)
+    model = one_target.run(job, TrainingData(job.x, split.data.y_train, split.data.y_std_train))
     return predictive.predict_encoded(model, split.data.x_test)
 
 

@@ -21,6 +21,7 @@ from gpx.model.fitting import one_target
 from gpx.model.fitting import options as fit_options
 from gpx.model.model import Model
 from gpx.model.prediction import distribution, imputation, predictive
+from gpx.model.state import TrainingData
 from gpx.tables.encoding import Encoded
 from gpx.types import Prediction
 
@@ -170,7 +171,7 @@ def _measure(cell: Cell, setup: Setup, run_seed: int) -> Record:
             given=options,
             pad=False,
         )
-        model = one_target.run(job, data.y_train, data.y_std_train)
+        model = one_target.run(job, TrainingData(job.x, data.y_train, data.y_std_train))
         predicted, test_s = predictive.timed_prediction(model, data.x_test)
     compile_s = runtime.compile_seconds() - compiled_before
     peak_resident_bytes = resources.peak_resident_bytes() if has_peak else None

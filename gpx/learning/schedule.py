@@ -84,6 +84,24 @@ class Schedule:
         self.share_done = max(self._counted_steps / self.steps, elapsed / self.seconds)
 
 
+def run_round(schedules: Sequence[Schedule], width: int = 1) -> None:
+    """Runs one round of each schedule, in one call. Their learners must share a program.
+
+    Args:
+      schedules: at most `width` of them.
+      width: the number of rounds in the call. Spare places are filled with copies, so that no shape
+        changes, and nothing is compiled again, as schedules finish.
+    """
+    rounds = [schedule.next_round() for schedule in schedules]
+    copies = rounds[:1] * (width - len(rounds))
+    results, seconds = runtime.timed(*schedules[0].learner.call(rounds + copies))
+    results = jax.device_get(results)
+    for place, schedule in enumerate(schedules):
+        state, log_likelihoods = jax.tree.map(operator.itemgetter(place), results)
+        schedule.learner.advance(state, log_likelihoods, seconds / width)
+        schedule.record(log_likelihoods)
+
+
 def run_schedules(
     schedules: Sequence[Schedule], width: int = 1, shows_progress: bool = False
 ) -> None:
@@ -91,20 +109,11 @@ def run_schedules(
 
     Args:
       schedules: at most `width` of them.
-      width: the number of rounds in each call of the program. Spare places are filled with copies,
-        so that no shape changes, and nothing is compiled again, as schedules finish.
+      width: as for `run_round`.
       shows_progress: whether to put the number of the step on the progress line.
     """
     while pending := [schedule for schedule in schedules if schedule.share_done < 1]:
         first = pending[0].learner
         if shows_progress:
             progress.note(f"learning, step {first.steps + 1}")
-        running = [schedule for schedule in pending if first.shares_program(schedule.learner)]
-        rounds = [schedule.next_round() for schedule in running]
-        copies = rounds[:1] * (width - len(rounds))
-        results, seconds = runtime.timed(*first.call(rounds + copies))
-        results = jax.device_get(results)
-        for place, schedule in enumerate(running):
-            state, log_likelihoods = jax.tree.map(operator.itemgetter(place), results)
-            schedule.learner.advance(state, log_likelihoods, seconds / width)
-            schedule.record(log_likelihoods)
+        run_round([each for each in pending if first.shares_program(each.learner)], width)

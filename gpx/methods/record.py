@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gpx import kernels
-from gpx.checks import column_pair, whole_number
+from gpx import kernels, likelihoods
+from gpx.checks import column_pair, one_column, whole_number
 from gpx.kernels import parsing
 from gpx.learning.splits import Split
 from gpx.learning.stopping import Learned
+from gpx.likelihoods import Likelihood
 from gpx.types import Kernel, Prediction
+
+# What the last column of the phases' x holds, if `kernel` says that there is such a column.
+KNOWN_VARIANCES = "known variances"
+PSEUDO_OBSERVATIONS = "variances of pseudo-observations"
+NOISE_SHARES = "shares of the learned noise, less 1"  # only for the default, with sample weights
 
 # The values that each option of several choices may take.
 CHOICES = {
@@ -37,6 +43,8 @@ EVERY_METHOD = (
     "transform",
     "robust",
     "bounds",
+    "likelihood",
+    "exposure",
 )
 # Every method takes these too, unless it learns and calibrates in its own way, as the default does.
 _LEARNING_OPTIONS = ("calibrate", "optimiser")
@@ -59,6 +67,17 @@ def _checked_bounds(given: Any) -> tuple[float | None, float | None] | None:
     if math.isinf(low) and math.isinf(high):
         return None
     return None if math.isinf(low) else low, None if math.isinf(high) else high
+
+
+def _likelihood_option(given: Any, exposure: str | None) -> str | Likelihood | None:
+    """Returns the checked option, with a built-in record as its name. An exposure means counts."""
+    record = likelihoods.resolve(given)
+    if exposure is not None and given is not None and record is not likelihoods.poisson:
+        raise ValueError('exposure is for counts. Use likelihood="poisson", or leave exposure out.')
+    if exposure is not None:
+        return likelihoods.poisson.name
+    is_built_in = record is not None and likelihoods.BY_NAME.get(record.name) is record
+    return record.name if record and is_built_in else given
 
 
 @jax.tree_util.register_static
@@ -94,6 +113,10 @@ class Settings:
       batch_size: the rows in a minibatch.
       learning_rate: Adam's, at the first step. None leaves it to the method.
       learn_from: the rows whose likelihood is maximised: "subset" or "all".
+      likelihood: "gaussian", "bernoulli", "poisson" or a record. None goes by the targets. Phases
+        need not read it, as they are given Gaussian pseudo-observations.
+      exposure: the column that a Poisson count is in proportion to.
+      noise_column: what any column of known noise in the phases' x stands for. gpx sets it.
       own: the (name, value) of each of the method's own `Option`s. Each is an attribute too.
 
     Raises:
@@ -128,6 +151,9 @@ class Settings:
     batch_size: int = 1024
     learning_rate: float | None = None
     learn_from: str = "subset"
+    likelihood: str | Likelihood | None = None
+    exposure: str | None = None
+    noise_column: str = KNOWN_VARIANCES
     own: tuple[tuple[str, Any], ...] = ()
 
     def __getattr__(self, name: str) -> Any:
@@ -154,6 +180,8 @@ class Settings:
             keep("split", str(Split.parse(self.split)))
         keep("place", column_pair("place", self.place))
         keep("bounds", _checked_bounds(self.bounds))
+        keep("exposure", one_column("exposure", self.exposure))
+        keep("likelihood", _likelihood_option(self.likelihood, self.exposure))
         for name, allowed in CHOICES.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(
@@ -286,6 +314,11 @@ class Method(NamedTuple):
     @property
     def chooses_transform(self) -> bool:
         """Whether it settles `transform="auto"` itself, and so is handed untransformed targets."""
+        return self.chooses
+
+    @property
+    def chooses_likelihood(self) -> bool:
+        """Whether it takes a target of 0s and 1s for two classes, without being asked."""
         return self.chooses
 
     @property

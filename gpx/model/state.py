@@ -18,15 +18,18 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, Int, UInt32
 
 from gpx.distributions.shaped import Shape
 from gpx.inference import protocol
 from gpx.inference.clusters import median_params
+from gpx.inference.rows import Rows
 from gpx.inference.selection import sites
 from gpx.kernels import parsing
 from gpx.kernels.augmented import Augmented
 from gpx.kernels.coregional import Coregional
+from gpx.likelihoods.ep import PseudoObservations
+from gpx.likelihoods.response import Response
 from gpx.methods import Method, Settings, running
 from gpx.methods.calibration import Calibration
 from gpx.model.input_distribution import InputDistribution
@@ -45,11 +48,38 @@ class TrainingData(NamedTuple):
       x: the encoded inputs.
       y: the targets. Where there are several, or this is one of several, NaN marks a gap.
       y_std: each row's known noise std, if there is any.
+      weight: each row's sample weight, if there are any.
+      censored: -1 where the truth is below y, 1 where it is above and 0 elsewhere, if any is.
+      pseudo: what the method was given in place of the targets, if they have a likelihood or are
+        censored. For a named method they also carry sample weights.
     """
 
     x: Float[np.ndarray, "n C"]
     y: Float[np.ndarray, " n *k"]
     y_std: Float[np.ndarray, " n"] | None = None
+    weight: Float[np.ndarray, " n"] | None = None
+    censored: Int[np.ndarray, " n"] | None = None
+    pseudo: PseudoObservations | None = None
+
+    def standardised(self, scaling: Scaling, dtype: str) -> Rows:
+        """Returns the rows as a method is given them."""
+        if self.pseudo is not None:
+            return scaling.pseudo_rows(scaling.inputs(self.x), self.pseudo, dtype)
+        rows = scaling.rows(self.x, self.y, self.y_std, dtype)
+        if self.weight is None:
+            return rows
+        noise_share = scaling.mean_weight / self.weight
+        return rows._replace(known_variance=(noise_share - 1).astype(dtype))
+
+    def with_fields_of(self, other: "TrainingData") -> "TrainingData":
+        """Returns these rows with a plain value in each field that only the other has."""
+        plain = {"y_std": 0.0, "weight": 1.0, "censored": np.int8(0)}
+        lacking = [
+            name
+            for name in plain
+            if getattr(self, name) is None and getattr(other, name) is not None
+        ]
+        return self._replace(**{name: np.full(len(self.y), plain[name]) for name in lacking})
 
     def take(self, rows: Any) -> "TrainingData":
         """Returns the rows that an index array or a mask picks."""
@@ -95,11 +125,18 @@ class ModelState:
     _shape: Shape | None = None  # of the default's predictive distribution
     _objective: float | None = None  # what learning reached, in nats per standardised row
     _inputs: InputDistribution | None = None  # from a file that kept only a sample of the rows
+    _response: Response | None = None  # from the latent value to a target that has a likelihood
 
     @property
     def _parts(self) -> tuple[Self, ...]:
         """A model for each target. With one target, that is the model itself."""
         return self._targets or (self,)
+
+    @functools.cached_property
+    def _latent(self) -> Self:
+        """The model of one target's latent value g, with no likelihood, transform or bounds."""
+        scaling = self._scaling._replace(target_steps=(self._scaling.detrend,))
+        return dataclasses.replace(self, _scaling=scaling, _response=None)
 
     @property
     def _has_params(self) -> bool:

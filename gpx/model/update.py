@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from gpx.inference import protocol
 from gpx.inference.rows import Rows
-from gpx.model.fitting import bounds, robust
+from gpx.methods.record import NOISE_SHARES
+from gpx.model.fitting import bounds, later_rows, robust
 from gpx.model.model import Model, checked
 from gpx.model.prediction import imputation, predictive
 from gpx.model.several_targets import stacking, targets
@@ -32,8 +33,8 @@ def _with_rows(model: Model, posterior: Any, new: TrainingData) -> Model:
         seen = np.r_[seen, model._hashes(present.x, present.y)]
     rows = model._rows
     if rows is not None:
-        if rows.y_std is not None and new.y_std is None:
-            new = new._replace(y_std=np.zeros(len(new.y)))
+        rows = rows.with_fields_of(new)
+        new = new.with_fields_of(rows)
         rows = jax.tree.map(lambda *fields: np.concatenate(fields), rows, new)
     return dataclasses.replace(
         model,
@@ -52,12 +53,17 @@ def _imputation_variance(model: Model, new: TrainingData) -> Float[np.ndarray, "
     Such a row enters the posterior with one stand-in value in that cell. Its noise is the expected
     squared error of doing so, over the values that the cell might have had.
     """
+    if new.pseudo is not None:
+        model = model._latent
     averaged = predictive.predict_encoded(model, new.x)
     at_stand_in, _ = predictive.timed_prediction(model, new.x)
     squared_error = averaged.variance + (at_stand_in.mean - averaged.mean) ** 2
     # The rows may share one error, as those of one new level do, so together they count as one.
     std = np.sqrt(squared_error * len(new.y))
-    return model._scaling.rows(new.x, new.y, std, model.dtype).known_variance
+    variance = model._scaling.rows(new.x, new.y, std, model.dtype).known_variance
+    if model.settings.noise_column == NOISE_SHARES:
+        return variance / np.exp(2 * model._standard_params.log_noise_std)
+    return variance
 
 
 def _mean_shift(rows: Rows, n_old: int) -> float:
@@ -81,14 +87,16 @@ def _update_one_target(model: Model, new: TrainingData, first_row: int) -> Model
         outliers = (first_row + present[is_outlier]).tolist()
         model = dataclasses.replace(model, discounted=(*model.discounted, *outliers))
 
+    new = later_rows.as_method_takes(model, new)
     scaling = model._scaling
-    rows = scaling.rows(*new, model.dtype)
+    rows = new.standardised(scaling, model.dtype)
     is_imputed = imputation.is_unknown(model, new.x).any(1)
     if is_imputed.any():
         rows.known_variance[is_imputed] += _imputation_variance(model, new.take(is_imputed))
 
     with model._running(on_one_device=True):
-        if scaling.detrend.slopes is None and hasattr(posterior, "shift_targets"):
+        is_plain = new.pseudo is None and new.weight is None
+        if is_plain and scaling.detrend.slopes is None and hasattr(posterior, "shift_targets"):
             # A fit to all the rows would centre on their mean, so the constant mean follows.
             shift = _mean_shift(rows, model.n_train)
             scaling = scaling.recentred(shift)
@@ -109,18 +117,30 @@ def _update_correlated(model: Model, each: list[TrainingData]) -> list[Model]:
     return [bounds.widened(_with_rows(part, posterior, new), new.y) for part, new in pairs]
 
 
-def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
+def update(
+    model: Model,
+    x_new: Any,
+    y_new: Any,
+    y_std: Any = None,
+    *,
+    censored: Any = None,
+    sample_weight: Any = None,
+) -> Model:
     """Adds rows to a model, and keeps its hyperparameters.
 
     `full` then equals a fit to all the rows with `params=model.params, fixed=True`, in O(n^2) for
     each row. What a method had selected stays: `sod` adds the rows to its subset, `fitc`, `hybrid`
     and `vfe` keep their inducing points and constant mean, and `local` its cluster borders.
+    With a likelihood, censoring or weights, the constant mean stays, and so do the old rows'
+    pseudo-observations. The result is then close to such a fit, but not equal to it.
 
     Args:
       model: a fitted model. It is left as it is.
       x_new: the new inputs, with the columns of the training inputs.
       y_new: their targets. Each of several may have gaps.
       y_std: their known noise std, if the model was fitted with one.
+      censored: as for `fit`, if the model was fitted to censored targets.
+      sample_weight: as for `fit`, if the model has weights or a likelihood. By default it is 1.
 
     Returns:
       A new `Model` of the old rows and the new.
@@ -139,18 +159,13 @@ def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
     """
     model = checked(model)
     x = encoding.apply(model._columns, x_new, "x_new")
-    table = targets.matched(model, y_new, y_std, len(x))
+    table = targets.matched(model, y_new, y_std, len(x), censored, sample_weight)
     if not len(x):
         return model
-    if table.stds[0] is not None and not model._scaling.known_noise:
-        raise ValueError(
-            "The model was fitted without y_std. Fit it with y_std=0 to allow it here."
-        )
-
-    for part, y in zip(model._parts, table.values, strict=True):
-        bounds.require_inside(part.settings, y, part.target_name)
-
     each = table.each_beside(x)
+    for part, new, classes in zip(model._parts, each, table.classes, strict=True):
+        later_rows.require_like_training(part, new, classes)
+
     if model._is_correlated:
         parts = _update_correlated(model, each)
     else:
@@ -162,6 +177,6 @@ def update(model: Model, x_new: Any, y_new: Any, y_std: Any = None) -> Model:
         rows = TrainingData(np.r_[model._rows.x, x], np.r_[model._rows.y, table.values.T])
     return dataclasses.replace(
         targets.joined(parts, model.seconds, rows),
-        n_train=model.n_train + len(x),
+        n_train=model.n_train + len(x) if model._targets else parts[0].n_train,
         _file_columns=model._file_columns,
     )

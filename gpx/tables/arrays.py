@@ -6,7 +6,7 @@ Wherever a function takes `name`, it is how error messages refer to the argument
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from gpx import checks
 from gpx.tables import frames
@@ -74,6 +74,46 @@ def known_stds(
         )
     checks.known_noise(array, name)
     return np.broadcast_to(array.ravel(), rows)
+
+
+def sample_weights(given: TableLike | None, rows: int) -> Float[np.ndarray, " n"] | None:
+    """Returns each row's weight, from `rows` values or one for all. None stays None."""
+    if given is None:
+        return None
+    array = as_float64("sample_weight", given)
+    if array.shape not in ((), (rows,)):
+        raise ValueError(
+            f"sample_weight must have one value for each of the {rows} rows, but has shape "
+            f"{array.shape}."
+        )
+    weights = np.array(np.broadcast_to(array, rows))
+    require_finite("sample_weight", weights)
+    if np.any(weights < 0):
+        raise ValueError(
+            f"sample_weight must not be negative, but is {weights.min():.6g} at row "
+            f"{weights.argmin()}."
+        )
+    if rows and not weights.any():
+        raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
+    return weights
+
+
+def censoring_sides(given: TableLike, rows: int, targets: int) -> Int[np.ndarray, "k n"]:
+    """Returns -1, 0 or 1 for each target and row, from a value for each, or one for each row."""
+    meaning = "-1 where the truth is below y, 1 where it is above, and 0 where y was measured"
+    if np.asarray(given).dtype == bool:
+        raise ValueError(
+            f"censored holds booleans, which do not say on which side. Give {meaning}."
+        )
+    array = as_float64("censored", given)
+    if array.shape not in ((rows,), (rows, 1), (rows, targets)):
+        raise ValueError(
+            f"censored must have a value for each of the {rows} rows, but has shape {array.shape}."
+        )
+    if not np.isin(array, [-1, 0, 1]).all():
+        raise ValueError(f"censored must be {meaning}.")
+    columns = array if array.ndim == 2 else array[:, None]
+    return np.broadcast_to(columns, (rows, targets)).T.astype(np.int8)
 
 
 def require_finite(

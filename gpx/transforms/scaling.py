@@ -15,6 +15,7 @@ from gpx.kernels import augmented, se_ard
 from gpx.kernels.coregional import Measurements
 from gpx.kernels.expression import Expression, Slot
 from gpx.kernels.tabular import Tabular
+from gpx.likelihoods.ep import PseudoObservations
 from gpx.transforms.features import Label
 from gpx.transforms.steps import (
     SAMPLE_ROWS,
@@ -137,12 +138,14 @@ class Scaling(NamedTuple):
     Attributes:
       input_steps: the steps for inputs, in order. The last is a `Standardise`.
       target_steps: the steps for targets, in order. The last is a `Detrend`.
-      known_noise: whether the user gave each row's noise std.
+      known_noise: whether the rows bring a known noise variance.
+      mean_weight: the mean of the sample weights, if there are any.
     """
 
     input_steps: tuple[Any, ...]
     target_steps: tuple[Any, ...]
     known_noise: bool = False
+    mean_weight: float | None = None
 
     @classmethod
     def of(
@@ -277,6 +280,14 @@ class Scaling(NamedTuple):
             std = std * step.slope(y)
             y = transformed
         known_variance = np.minimum(std, _MAX_KNOWN_STD) ** 2
+        return Rows(z.astype(dtype, copy=False), y.astype(dtype), known_variance.astype(dtype))
+
+    def pseudo_rows(
+        self, z: Float[np.ndarray, "n D"], pseudo: PseudoObservations, dtype: str
+    ) -> Rows:
+        """Returns standardised rows at z, for targets that have been through any other step."""
+        y = self.detrend.forward(pseudo.y, z)
+        known_variance = pseudo.variance / self.detrend.spread**2
         return Rows(z.astype(dtype, copy=False), y.astype(dtype), known_variance.astype(dtype))
 
     def for_phases(

@@ -86,7 +86,7 @@ def targets_at(x: Float[np.ndarray, "*s D"], data: Rows) -> Float[np.ndarray, "*
     return means[site_of_x].reshape(*shape, -1).astype(x.dtype)
 
 
-def merged(rows: Rows) -> Sites:
+def merged(rows: Rows, may_be_copies: bool = True) -> Sites:
     """Merges the rows at each distinct input into their precision-weighted mean.
 
     Let row i have known variance k_i, and let s be the rest of the noise variance. The row has
@@ -100,8 +100,8 @@ def merged(rows: Rows) -> Sites:
 
     It is computed twice, starting from s = 1, the variance of standardised targets.
 
-    If all of a site's targets agree, its rows are taken for copies of one record and not for
-    evidence that there is no noise. Such a site keeps the noise of a single row.
+    If all of a site's targets agree and `may_be_copies`, its rows are taken for copies of one
+    record and not for evidence that there is no noise. Such a site keeps the noise of a single row.
     """
     x, y, given_variance, _ = rows.filled()
     first, site = labels(x)
@@ -112,7 +112,7 @@ def merged(rows: Rows) -> Sites:
         return np.bincount(site, values, len(first))
 
     k = np.asarray(given_variance, np.float64)
-    varies = sum_by_site(y != y[first][site]) > 0
+    varies = (sum_by_site(y != y[first][site]) > 0) | (not may_be_copies)
 
     def reweighted(s: float) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " s"], float]:
         """Returns p, the sites' means and the next estimate of s."""

@@ -33,12 +33,14 @@ class Candidate(NamedTuple):
       fold: the number of the fold that it is validated on.
       link: as in `Member`.
       learner: its hyperparameters, and the rows in the units that it models.
+      has_weights: as in `Member`.
     """
 
     kind: Kind
     fold: int
     link: Link | SeriesScale | None
     learner: Learner
+    has_weights: bool
 
     def member(self, effort: Effort, only: Int[np.ndarray, " r"] | slice = slice(None)) -> Member:
         """Returns the member at the present hyperparameters, given all the rows or `only` some.
@@ -56,7 +58,7 @@ class Candidate(NamedTuple):
             with_residuals=True,
             most_exact=CONSTANTS.effort.most_exact_after_update,
         )
-        return Member.of(posterior, self.link)
+        return Member.of(posterior, self.link)._replace(has_weights=self.has_weights)
 
     def example_posterior(self, effort: Effort) -> Patchwork:
         """Returns a posterior with the shapes of its member's, to start compiling early."""
@@ -156,5 +158,5 @@ def candidates_of_kind(
             own_rng,
             most_factorised=CONSTANTS.effort.most_exact_rows,
         )
-        candidates.append(Candidate(kind, fold, link, learner))
+        candidates.append(Candidate(kind, fold, link, learner, holdout.weights is not None))
     return candidates

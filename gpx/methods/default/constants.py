@@ -110,6 +110,7 @@ class EffortConstants(NamedTuple):
     steps_for_several_targets: int = 240  # more, since they start with nothing shared
     refining_share: float = 0.25  # of the steps, taken again with every row
     refining_skips: float = 0.6  # of the learning rate's fall
+    pilot_passes: int = 4  # of expectation propagation, each after one round of Adam
 
     most_exact_rows: int = 2048  # for a member to be one exact GP
     most_exact_after_update: int = 4096  # so that a few new rows do not change the kind of model

@@ -32,7 +32,7 @@ from gpx.methods.default.kinds import Kind, informative, kinds_for, may_transfor
 from gpx.methods.default.member import Member
 from gpx.methods.default.series import SeriesScale, series_scale
 from gpx.methods.default.split_validation import calibrated_across_split
-from gpx.methods.record import Settings
+from gpx.methods.record import NOISE_SHARES, Settings
 from gpx.runtime import progress, tuning, workers
 from gpx.types import Params
 
@@ -273,11 +273,13 @@ def fit(
     began = runtime.now()
 
     # Steps 1 to 3: thin the replicates, hold out rows, and choose the kinds.
-    sites, places = replicates.thin(shuffled, rng)
+    sites, places = replicates.thin(shuffled, rng, settings)
     rows = sites.rows
     effort = plan_effort(rows, settings)
     origin = np.where(places == replicates.AVERAGED, replicates.AVERAGED, order[places])
     holdout = Holdout.of(rows.x, origin, settings, effort, rng)
+    if settings.noise_column == NOISE_SHARES:
+        holdout = holdout.weighted(1 / sites.share)
     visible_rows = rows.take(slice(holdout.visible))
     series = _series_of_panel(visible_rows, holdout, settings)
     kinds = kinds_for(settings, visible_rows, holdout.split_kind, is_panel=series is not None)

@@ -84,12 +84,14 @@ class Holdout(NamedTuple):
       visible: the number of rows before the audit rows. Only those may influence any choice.
       origin: each row's place in the user's table, or `AVERAGED`.
       split: the folds of any split in time, groups or space.
+      weights: each row's sample weight, if there are any.
     """
 
     folds: list[Int[np.ndarray, " f"]]
     visible: int
     origin: Int[np.ndarray, " n"]
     split: SplitFolds | None = None
+    weights: Float[np.ndarray, " n"] | None = None
 
     @classmethod
     def of(
@@ -120,10 +122,27 @@ class Holdout(NamedTuple):
         """The number of rows."""
         return len(self.origin)
 
+    def in_proportion(self, rows: Int[np.ndarray, " r"]) -> Int[np.ndarray, " r"]:
+        """Returns held-out rows to judge by: these, each repeated in proportion to any weight.
+
+        Whatever is then chosen or scored on them is weighted, without knowing of it. The resampling
+        is systematic, so that rows of equal weight all stay.
+        """
+        if self.weights is None or not len(rows):
+            return rows
+        cumulative = np.cumsum(self.weights[rows], dtype=float)
+        levels = (np.arange(len(rows)) + 0.5) / len(rows)
+        return rows[np.searchsorted(cumulative, levels * cumulative[-1])]
+
+    def weighted(self, weights: Float[np.ndarray, " n"]) -> "Holdout":
+        """Returns the roles of rows that have these sample weights."""
+        holdout = self._replace(weights=weights)
+        return holdout._replace(folds=[holdout.in_proportion(fold) for fold in self.folds])
+
     @property
     def audit_rows(self) -> Int[np.ndarray, " a"]:
         """The rows that are kept out of every choice, to give the printed scores."""
-        return np.arange(self.visible, self.size)
+        return self.in_proportion(np.arange(self.visible, self.size))
 
     @property
     def split_kind(self) -> str:

@@ -203,6 +203,13 @@ def _for_random_rows(kernel: Kernel, needs_logs: bool, rows: int) -> list[Kind]:
     return kinds
 
 
+def of_pilot(settings: Settings) -> Kind:
+    """Returns the kind of the one GP that approximates a likelihood for all the members."""
+    if settings.start == "given":
+        return _GIVEN_VALUES
+    return _BOTH if table_of(settings.kernel) else _GIVEN_KERNEL
+
+
 def kinds_for(settings: Settings, rows: Rows, split_kind: str, is_panel: bool) -> list[Kind]:
     """Returns the kinds of member for these rows.
 

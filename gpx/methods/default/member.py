@@ -57,6 +57,8 @@ class Member(NamedTuple):
         what rows with equal inputs share or, for each of k correlated targets, what the
         measurements of one record share. It is None for a kernel of the user's.
       widening: a factor on its variances.
+      has_weights: whether it was fitted with sample weights. Rows then bring their share of the
+        learned noise, less 1, in place of a known variance.
     """
 
     posterior: Patchwork
@@ -64,6 +66,7 @@ class Member(NamedTuple):
     link: Link | SeriesScale | None
     duplicate_variance: Float[np.ndarray, " *k"] | None
     widening: Float[np.ndarray, ""]
+    has_weights: bool = False
 
     @classmethod
     def of(cls, posterior: Patchwork, link: Link | SeriesScale | None) -> "Member":
@@ -82,7 +85,11 @@ class Member(NamedTuple):
 
     def modelled_rows(self, rows: Rows) -> Rows:
         """Returns the rows as the posterior sees them."""
-        return self.link.forward(rows) if self.link else rows
+        linked = self.link.forward(rows) if self.link else rows
+        if not self.has_weights:
+            return linked
+        noise = np.exp(2 * np.asarray(self.posterior.params.log_noise_std))
+        return linked._replace(known_variance=(noise * rows.known_variance).astype(rows.y.dtype))
 
     def in_own_units(self, raw: PatchPrediction, x: Inputs) -> Prediction:
         """Adds the noise to the posterior's prediction at x, in the units that it models.

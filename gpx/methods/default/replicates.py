@@ -11,6 +11,7 @@ from gpx.inference.selection import sites
 from gpx.inference.selection.sites import Sites
 from gpx.methods.default.constants import CONSTANTS
 from gpx.methods.default.error_bars import ErrorBars, MixturePrediction
+from gpx.methods.record import KNOWN_VARIANCES, NOISE_SHARES, Settings
 
 AVERAGED = -1  # the origin of a row that is the average of several
 
@@ -25,36 +26,58 @@ def _occurrence(labels: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     return occurrence
 
 
-def _single_rows(rows: Rows) -> Sites:
-    """Returns sites of one row each, which therefore have the whole of the noise variance."""
-    return Sites(rows, share=np.ones_like(rows.y))
+def _as_sites(rows: Rows, settings: Settings) -> Sites:
+    """Returns a site for each row. Without sample weights, each has the whole noise variance."""
+    if settings.noise_column != NOISE_SHARES:
+        return Sites(rows, share=np.ones_like(rows.y))
+    return Sites(rows._replace(known_variance=np.zeros_like(rows.y)), 1 + rows.known_variance)
 
 
-def thin(rows: Rows, rng: np.random.Generator) -> tuple[Sites, Int[np.ndarray, " s"]]:
+def _read_once(rows: Rows) -> Int[np.ndarray, " r"]:
+    """Returns the places of one copy of a table that was entered several times, or of all rows."""
+    _, record_labels = sites.labels(np.c_[rows.x, rows.y])
+    times_entered = np.gcd.reduce(np.bincount(record_labels))
+    return np.flatnonzero(_occurrence(record_labels) % times_entered == 0)
+
+
+def _averages(rows: Rows, settings: Settings) -> Sites:
+    """Returns the precision-weighted mean of the rows at each distinct input."""
+    if settings.noise_column != NOISE_SHARES:
+        return sites.merged(rows, may_be_copies=settings.noise_column == KNOWN_VARIANCES)
+    first, site = sites.labels(rows.x)
+    weight = 1 / _as_sites(rows, settings).share
+    total = np.bincount(site, weight)
+    mean = (np.bincount(site, weight * rows.y) / total).astype(rows.y.dtype)
+    return Sites(Rows(rows.x[first], mean, 0 * mean), (1 / total).astype(mean.dtype))
+
+
+def thin(
+    rows: Rows, rng: np.random.Generator, settings: Settings
+) -> tuple[Sites, Int[np.ndarray, " s"]]:
     """Returns the rows to fit, and the origin of each: its place among `rows`, or `AVERAGED`.
 
     If every record occurs a multiple of k times, the table was entered k times, and is read once.
+    That is not inferred of counts, classes or weighted rows, where equal records are usual.
     Beyond the first few replicates of an input, the rest are averaged, so that they cannot crowd
     other inputs out of a batch or a patch. The averages come first in the result.
     """
     rows = rows.filled()._replace(mask=None)
     distinct_inputs, input_labels = sites.labels(rows.x)
     if len(distinct_inputs) == rows.size:
-        return _single_rows(rows), np.arange(rows.size)
+        return _as_sites(rows, settings), np.arange(rows.size)
 
-    _, record_labels = sites.labels(np.c_[rows.x, rows.y])
-    times_entered = np.gcd.reduce(np.bincount(record_labels))
-    read_once = rng.permutation(np.flatnonzero(_occurrence(record_labels) % times_entered == 0))
+    may_be_copies = settings.noise_column == KNOWN_VARIANCES
+    read_once = rng.permutation(_read_once(rows) if may_be_copies else np.arange(rows.size))
 
     constants = CONSTANTS.replicates
     kept_each = max(constants.kept_in_all // len(distinct_inputs), constants.fewest_kept_each)
     is_kept = _occurrence(input_labels[read_once]) < kept_each
     origin = read_once[is_kept]
-    kept = _single_rows(rows.take(origin))
+    kept = _as_sites(rows.take(origin), settings)
     if is_kept.all():
         return kept, origin
 
-    averages = sites.merged(rows.take(read_once[~is_kept]))
+    averages = _averages(rows.take(read_once[~is_kept]), settings)
     every_row = averages.rows.joined(kept.rows)._replace(mask=None)
     share = np.r_[averages.share, kept.share]
     return Sites(every_row, share), np.r_[np.full(averages.size, AVERAGED), origin]

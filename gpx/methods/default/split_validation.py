@@ -70,7 +70,7 @@ def _predict(
     most_rows = CONSTANTS.split.most_validated // len(split.folds)
     folds = []
     for number, (given, held_out) in enumerate(split.folds):
-        held_out = held_out[holdout.origin[held_out] != AVERAGED][:most_rows]
+        held_out = holdout.in_proportion(held_out[holdout.origin[held_out] != AVERAGED][:most_rows])
         if len(held_out):
             folds.append((number, Fold(given, held_out)))
     if not folds:

@@ -47,7 +47,7 @@ def _refitted(model: Model, rows: Rows) -> Any:
 
 def _trained_on(model: Model, training: TrainingData) -> Model:
     """Returns the model trained on these rows alone, with the same method and hyperparameters."""
-    rows = model._scaling.rows(*training, model.dtype)
+    rows = training.standardised(model._scaling, model.dtype)
     return dataclasses.replace(model, _posterior=_refitted(model, rows))
 
 
@@ -109,6 +109,8 @@ def has_closed_form(model: Model) -> bool:
 def of_one_target(model: Model) -> Prediction:
     """Predicts each row of a model of one target without that row, whatever the model's split."""
     training = model._all_rows(_VERB)
+    if model._response is not None:
+        return model._response.predict(of_one_target(model._latent), training.x)
     if len(training.y) < 2:
         raise ValueError("gpx.cross_validate needs at least two training rows.")
     if not has_closed_form(model):
@@ -123,8 +125,8 @@ def of_one_target(model: Model) -> Prediction:
             return predictive.in_users_units(model, posterior.leave_one_out(rows), rows.x)
         if posterior.rows().filled().mask.sum() < rows.size:
             return _of_subset(model, posterior, rows)
-        has_constant_mean = model._scaling.detrend.slopes is None
-        prediction = posterior.leave_one_out(rows, recentred=has_constant_mean)
+        is_mean_of_targets = model._scaling.detrend.slopes is None and training.pseudo is None
+        prediction = posterior.leave_one_out(rows, recentred=is_mean_of_targets)
     return predictive.in_users_units(model, prediction, rows.x)
 
 

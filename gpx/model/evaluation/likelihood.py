@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from gpx.inference.matrices import ConditioningSet
 from gpx.inference.selection import kmeans
+from gpx.methods.record import NOISE_SHARES
 from gpx.model.several_targets import stacking
 from gpx.model.state import ModelState
 
@@ -30,12 +31,16 @@ def _blocks(
 
 
 def _log_jacobian(model: ModelState) -> float:
-    """Returns sum_i log |dt_i / dy_i|, for one target y and its standardised values t."""
-    y = model._all_rows("log_likelihood").y
-    y = y[~np.isnan(y)]
+    """Returns sum_i log |dt_i / dy_i|, for one target y and its standardised values t.
+
+    A censored target has a probability and not a density, so its logarithm adds nothing.
+    """
+    rows = model._all_rows("log_likelihood")
+    is_present = ~np.isnan(rows.y)
+    is_measured = is_present if rows.censored is None else rows.censored == 0
     logarithm = model._scaling.logarithm
-    of_logarithm = np.sum(np.log(logarithm.slope(y))) if logarithm else 0
-    return float(of_logarithm - len(y) * np.log(model._scaling.detrend.spread))
+    of_logarithm = np.sum(np.log(logarithm.slope(rows.y[is_measured]))) if logarithm else 0
+    return float(of_logarithm - is_present.sum() * np.log(model._scaling.detrend.spread))
 
 
 def log_marginal_likelihood(model: ModelState) -> float:
@@ -46,6 +51,9 @@ def log_marginal_likelihood(model: ModelState) -> float:
         log p(y) = -t^T inv(L L^T) t / 2 - sum(log diag(L)) - n log(2 pi) / 2 + sum(log |dt / dy|).
 
     With many rows, K is taken to be block diagonal. Targets that were fitted apart are independent.
+
+    With a likelihood or censoring, t holds the pseudo-observations, and their log scales are added.
+    That is EP's approximation (Rasmussen & Williams 2006, equation 3.65).
     """
     from scipy.linalg import cho_factor, cho_solve  # slow to import
 
@@ -54,6 +62,12 @@ def log_marginal_likelihood(model: ModelState) -> float:
     rows = stacking.standardised_rows(model, "log_likelihood")
     total = sum(map(_log_jacobian, model._parts))
     first = model._parts[0]  # correlated targets share their kernel and hyperparameters
+    pseudo = first._all_rows("log_likelihood").pseudo
+    if pseudo is not None:
+        total += np.sum(pseudo.log_scale)
+    if model.settings.noise_column == NOISE_SHARES:
+        noise = np.exp(2 * model._standard_params.log_noise_std)
+        rows = rows._replace(known_variance=noise * rows.known_variance)
     with model._running(on_one_device=True):
         gp = ConditioningSet.of(first._whole_kernel, first._standard_params, rows)
         for block in _blocks(gp.coordinates(gp.x), np.arange(rows.size)):

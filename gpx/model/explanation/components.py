@@ -49,6 +49,8 @@ def _terms(model: Model, z: Float[np.ndarray, "t D"]) -> dict[str, Any]:
 
 def _of_one_target(model: Model, x: Float[np.ndarray, "t C"]) -> dict[str, Prediction]:
     """Returns `components` for a model of one target, at encoded inputs."""
+    if model._response is not None:
+        return _of_one_target(model._latent, x)
     scaling = model._scaling
     kernel = model.settings.kernel
     z = scaling.inputs(x)
@@ -80,10 +82,11 @@ def components(model: Model, x_test: Any) -> dict[str, Prediction]:
         variance_j(x) = k_j(x, x) - k_j(x, X) inv(K + noise) k_j(X, x).
 
     The means sum to `predict`'s mean less the trend, which is the mean of the targets or, with
-    `trend="linear"`, a plane. Under `transform="log"` they are parts of the logarithm. The
-    default's terms are "plane", "levels", "rough" and "smooth", with a place also "place", and with
-    a date also "trend", "year", "week" and "day", so far as it uses them. In a panel whose series
-    have their own scales, "series" is the level of each.
+    `trend="linear"`, a plane. Under `transform="log"` they are parts of the logarithm, and
+    under a likelihood parts of the log odds or the log rate. The default's terms are "plane",
+    "levels", "rough" and "smooth", with a place also "place", and with a date also "trend", "year",
+    "week" and "day", so far as it uses them. In a panel whose series have their own scales,
+    "series" is the level of each.
 
     Args:
       model: a fitted model.

@@ -21,6 +21,7 @@ from gpx.learning.splits import Split
 from gpx.methods.calibration import Calibration
 from gpx.methods.default.ensemble import Ensemble
 from gpx.methods.default.kinds import table_of
+from gpx.methods.record import PSEUDO_OBSERVATIONS
 from gpx.model import split_columns
 from gpx.model.explanation import correlations, hyperparameters, sobol
 from gpx.model.explanation.hyperparameters import column_labels
@@ -51,6 +52,20 @@ def _ensemble_of(model: ModelState) -> Ensemble | None:
     return model._posterior if isinstance(model._posterior, Ensemble) else None
 
 
+def _how_observed(model: ModelState) -> Iterator[str]:
+    """Yields the likelihood, and whether rows are censored or weighted."""
+    if response := model._response:
+        yield f"{response.likelihood.name} likelihood"
+        if response.classes:
+            yield f"the probability of {response.classes[1]!r}"
+        if response.exposure is not None:
+            yield f"exposure {column_labels(model)[response.exposure]}"
+    elif model.settings.noise_column == PSEUDO_OBSERVATIONS:
+        yield "censored"
+    if model._rows is not None and model._rows.weight is not None:
+        yield "weighted"
+
+
 def _heading(model: ModelState) -> str:
     """Returns the first line: the method, its notable options and the size of the data."""
     settings = model.settings
@@ -62,6 +77,7 @@ def _heading(model: ModelState) -> str:
         facts.append(f"kernel {ops.name_of(kernel, hyperparameters.kernel_names(model))}")
     if settings.trend == "linear":
         facts.append("linear trend")
+    facts += _how_observed(model)
     if model._scaling.logarithm:
         facts.append("on logarithms")
     if settings.bounds:
@@ -80,10 +96,16 @@ def _heading(model: ModelState) -> str:
 def _scores_line(model: ModelState, title: str, scores: dict[str, Any]) -> str:
     split = Split.parse(scores["split"])
     how = split_columns.in_words(split, model._columns, column_labels(model))
-    return (
-        f"{title}: RMSE {_number(scores['rmse'])}, R squared {scores['r2']:.4g}, on "
-        f"{scores['rows']:,} rows {how}; {scores['coverage_95']:.1%} lay within their 95% intervals"
-    )
+    rows = f"on {scores['rows']:,} rows {how}"
+    if "auc" in scores:
+        return (
+            f"{title}: log loss {scores['log_loss']:.3g}, AUC {scores['auc']:.3f}, calibration "
+            f"error {scores['calibration_error']:.1%}, {rows}"
+        )
+    errors = f"RMSE {_number(scores['rmse'])}, R squared {scores['r2']:.4g}"
+    if "log_loss" in scores:
+        errors += f", log loss {scores['log_loss']:.4g}"
+    return f"{title}: {errors}, {rows}; {scores['coverage_95']:.1%} lay within their 95% intervals"
 
 
 def _held_out(model: ModelState) -> Iterator[str]:
@@ -173,13 +195,17 @@ def _notes(model: ModelState) -> Iterator[str]:
     """Yields the lines about how the model was fitted, which come after the hyperparameters."""
     if np.ndim(model.params.log_noise_std):
         yield f"those are medians over {len(model.params.log_noise_std)} clusters"
+    if model._response:
+        yield "the stds are those of the latent value, such as the log odds or the log rate"
     if ensemble := _ensemble_of(model):
         yield from _members(ensemble)
     elif hasattr(model._posterior, "explain"):
         yield model._posterior.explain()
     ending = _ENDINGS.get(model.stop_reason, model.stop_reason).format(model.evaluations)
     yield f"learning by {model.optimiser}: {ending}" if model.optimiser else f"learning: {ending}"
-    if model._calibration != Calibration():
+    if model._scaling.mean_weight is not None:
+        yield f"a new row is taken to have the weight {model._scaling.mean_weight:.3g}"
+    elif model._calibration != Calibration():
         latent, noise = model._calibration
         yield f"calibrated: latent variance x {latent:.3g}, noise variance x {noise:.3g}"
     times = (f"{phase.removesuffix('_s')} {value:.3g}" for phase, value in model.seconds.items())

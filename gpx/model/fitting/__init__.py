@@ -3,7 +3,8 @@
 Read `fit.py` first. It calls, in this order:
 
     job.prepare      checks the request (`options`, `initial_params`, `memory`)
-    one_target.run   fits each target, by `job.run` or, in rounds, by `robust.run`
+    one_target.run   fits each target by `job.run`, or in rounds by `robust`, by `weights`, or by
+                     `propagation` if it has a likelihood or is censored (`observations`)
     job.run          standardises, runs the method's phases, and builds the model (`diagnostics`)
     assessment       adds what held-out predictions show: scores, a distribution and warnings
 

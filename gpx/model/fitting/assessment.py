@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from gpx import likelihoods
 from gpx.distributions import learning
 from gpx.learning import splits
 from gpx.learning.splits import Split
 from gpx.methods import calibration
 from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions
 from gpx.model import split_columns
-from gpx.model.fitting import bounds, diagnostics
+from gpx.model.fitting import bounds, diagnostics, log_scores
 from gpx.model.model import Model
 from gpx.model.prediction import distribution, predictive
 from gpx.model.state import TrainingData
@@ -54,9 +55,27 @@ def has_rows(held: HeldOutPredictions | None) -> TypeGuard[HeldOutPredictions]:
 
 
 def _in_users_units(model: Model, held: HeldOutPredictions) -> tuple[TrainingData, Prediction]:
-    """Returns the held-out rows, and their predictions in the same units."""
+    """Returns the held-out rows, and their predictions in the same units.
+
+    A censored target is taken to be the value nearest to its prediction that the limit allows.
+    """
     rows = model._all_rows("gpx.fit").take(held.rows)
-    return rows, predictive.in_users_units(model, held.prediction, model._scaling.inputs(rows.x))
+    prediction = predictive.in_users_units(model, held.prediction, model._scaling.inputs(rows.x))
+    if model._response is not None:
+        prediction = model._response.predict(prediction, rows.x)
+    if rows.censored is not None:
+        agrees = rows.censored * (prediction.mean - rows.y) > 0
+        rows = rows._replace(y=np.where(agrees, prediction.mean, rows.y))
+    return rows, prediction
+
+
+def _with_calibrated_response(model: Model, held: HeldOutPredictions) -> Model:
+    assert model._response is not None
+    rows, latent = _in_users_units(model._latent, held)
+    spread = float(model._scaling.detrend.spread)
+    is_across = split_columns.declared(model.settings) is not None
+    response = log_scores.calibrated(model._response, latent, rows, spread, is_across)
+    return dataclasses.replace(model, _response=response)
 
 
 def _known_variance(rows: TrainingData) -> Float[np.ndarray, " n"] | float:
@@ -66,11 +85,14 @@ def _known_variance(rows: TrainingData) -> Float[np.ndarray, " n"] | float:
 def with_distribution(model: Model, held: HeldOutPredictions) -> Model:
     """Returns the model with the bounds and the shape of its predictive distribution.
 
-    Known noise blurs the bounds and spikes of the targets, so then nothing is learned of them.
+    A likelihood has its own shape, and is only calibrated. Known noise or censoring hides the
+    bounds and spikes of the targets, so then nothing is learned of them.
     A robust model's `y_std` is its own doing, and only its outliers are passed over.
     """
     training = model._all_rows("gpx.fit")
-    if training.y_std is not None and not model.settings.robust:
+    if model._response is not None:
+        return _with_calibrated_response(model, held)
+    if training.censored is not None or (training.y_std is not None and not model.settings.robust):
         return model
     y = np.delete(training.y, model.discounted)
     stride = len(y) // _MOST_ROWS_FOR_SHAPE + 1
@@ -110,14 +132,16 @@ def _scores_of(
     if held is None or split is None or len(held.rows) < calibration.FEWEST_ROWS:
         return None
     rows, prediction = _in_users_units(model, held)
-    low, high = distribution.from_moments(model, prediction, rows.y_std).interval(0.95)
+    predicted = distribution.from_moments(model, prediction, rows.y_std)
+    low, high = predicted.interval(0.95)
+    of_likelihood = log_scores.scores(model._response, predicted, rows.y) if model._response else {}
     mse = np.mean((prediction.mean - rows.y) ** 2)
     variance = np.var(rows.y)
-    return {
+    return of_likelihood | {
         "rmse": float(np.sqrt(mse)),
         "r2": float(1 - mse / variance) if variance else 0.0,
         "coverage_95": float(np.mean((low <= rows.y) & (rows.y <= high))),
-        "rows": len(rows.y),
+        "rows": len(np.unique(held.rows)),  # weighted rows are repeated
         "split": str(split),
     }
 
@@ -137,7 +161,7 @@ def scores(model: Model, held: HeldOutSets) -> dict[str, Any] | None:
 
 
 def _has_no_skill(
-    rows: TrainingData, prediction: Prediction, averaged: TrainingData | None = None
+    model: Model, rows: TrainingData, prediction: Prediction, averaged: TrainingData | None = None
 ) -> bool:
     """Returns whether a constant predicts as well. Rows with much known noise count for less.
 
@@ -145,6 +169,9 @@ def _has_no_skill(
     """
     if len(rows.y) < calibration.FEWEST_ROWS:
         return False
+    averaged = averaged or rows
+    if model._response and model._response.likelihood is likelihoods.bernoulli:
+        return log_scores.is_no_better_than(averaged.y.mean(), np.asarray(prediction.mean), rows.y)
     squared_errors = (prediction.mean - rows.y) ** 2
     typical = np.median(squared_errors) + _TINY
 
@@ -152,9 +179,15 @@ def _has_no_skill(
         weights = typical / (_known_variance(of) + np.full(len(values), typical))
         return float(np.average(values, weights=weights))
 
-    averaged = averaged or rows
     baseline = average((rows.y - average(averaged.y, averaged)) ** 2, rows)
     return baseline > 0 and average(squared_errors, rows) > calibration.USELESS_SMSE * baseline
+
+
+def skill_warnings(model: Model, rows: TrainingData, prediction: Prediction) -> list[str]:
+    """Returns a warning if these predictions of left-out rows are no better than a constant."""
+    if not _has_no_skill(model, rows, prediction):
+        return []
+    return [calibration.useless("its errors on left-out rows are as large as the targets' spread")]
 
 
 def _across_split_warnings(model: Model, held: HeldOutPredictions | None) -> Iterator[str]:
@@ -166,7 +199,9 @@ def _across_split_warnings(model: Model, held: HeldOutPredictions | None) -> Ite
     if split is None or not has_rows(held):
         return
     training = model._all_rows("gpx.fit")
-    if not _has_no_skill(*_in_users_units(model, held), training.take(~np.isnan(training.y))):
+    if not _has_no_skill(
+        model, *_in_users_units(model, held), training.take(~np.isnan(training.y))
+    ):
         return
     if split_columns.declared(model.settings):
         yield diagnostics.useless_across(split)
@@ -182,7 +217,8 @@ def outlier_warnings(
     Such an error must also be large beside the targets' range and beside the row's known noise.
     An error that the model's doubt about the function explains, as at a rare input, is not counted.
     """
-    if model.settings.robust or len(rows.y) < calibration.FEWEST_ROWS:
+    could_be_robust = rows.pseudo is None and rows.weight is None and not model.settings.robust
+    if not could_be_robust or len(rows.y) < calibration.FEWEST_ROWS:
         return
     errors = np.abs(rows.y - prediction.mean)
     target_range = np.ptp(np.quantile(rows.y, [0.1, 0.9]))
@@ -211,8 +247,7 @@ def held_out_warnings(
         # With groups and places, the validated rows are themselves across the split.
         split = split_columns.declared(model.settings)
         is_across = split and split.kind != splits.TIME and has_rows(held.across_split)
-        if not is_across and _has_no_skill(rows, prediction):
-            evidence = "its errors on left-out rows are as large as the targets' spread"
-            yield calibration.useless(evidence)
+        if not is_across and (useless := skill_warnings(model, rows, prediction)):
+            yield from useless
             return
     yield from _across_split_warnings(model, held.across_split)

@@ -61,7 +61,7 @@ def with_support(model: Model, support: Support) -> Model:
 
 def kept_inside(model: Model) -> Model:
     """Returns a newly fitted model with the declared bounds, at any end that has none yet."""
-    if model.settings.bounds is None:
+    if model.settings.bounds is None or model._response:  # a likelihood is inside them already
         return model
     y = model._all_rows("gpx.fit").y
     require_inside(model.settings, y, model.target_name)
@@ -73,7 +73,7 @@ def kept_inside(model: Model) -> Model:
 def _trusted_targets(model: Model) -> Targets:
     """Returns the targets that the model holds, less the noisiest, one for each outlier."""
     assert model._rows is not None
-    _, y, y_std = model._rows.take(~np.isnan(model._rows.y))
+    _, y, y_std, *_ = model._rows.take(~np.isnan(model._rows.y))
     if y_std is None:
         return y
     outliers = len(model.discounted) * len(y) // model.n_train  # a file may hold only a sample

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpx import likelihoods
 from gpx.learning.splits import Split
 from gpx.methods import Method
 from gpx.model import split_columns
@@ -31,6 +32,19 @@ def _require_split_labels(job: jobs.Job, table: targets.Targets) -> None:
             split_columns.require_labels(split, job.x[is_present], job.columns, where)
 
 
+def _require_gaussian(job: jobs.Job, table: targets.Targets) -> None:
+    """Raises a ValueError unless the targets are plain numbers, as one GP for all of them needs."""
+    has_words = any(isinstance(label, str) for pair in table.classes for label in pair or ())
+    has_likelihood = likelihoods.resolve(job.settings.likelihood) is not None
+    is_censored = any(sides is not None for sides in table.censored)
+    if has_words or has_likelihood or is_censored or table.weight is not None:
+        raise ValueError(
+            "shared=True and correlated=True need Gaussian targets with one level of noise each, "
+            "so they cannot go with classes, a likelihood, censoring or sample_weight. Without "
+            "them, each target gets a model of its own."
+        )
+
+
 def fit(
     x: Any,
     y: Any,
@@ -44,6 +58,8 @@ def fit(
     y_std: Any = None,
     shared: bool = False,
     correlated: bool = False,
+    censored: Any = None,
+    sample_weight: Any = None,
     **options: Any,
 ) -> Model:
     """Fits a Gaussian process to inputs x and targets y.
@@ -54,7 +70,8 @@ def fit(
     Args:
       x: the inputs, of shape (n, D) or (n,). It may be a data frame, with dates, text and gaps
         among its columns.
-      y: the targets, of shape (n,), or (n, k) for several. Each of several may have gaps.
+      y: the targets, of shape (n,), or (n, k) for several. Each of several may have gaps. They
+        may be numbers, limits such as "<0.7" among numbers, or two classes such as "yes" and "no".
       method: a name or a `gpx.methods.Method`. Without one it is "default", which chooses a kernel
         and an approximation for you. If the call asks for something that the default lacks (m, a
         method's own option, or params that are not the default's), it is the first of "hybrid",
@@ -68,6 +85,9 @@ def fit(
       y_std: each row's known noise std, in y's units. Its variance adds to the learned one.
       shared: whether several targets share hyperparameters and one factorisation.
       correlated: whether to learn how several targets, and their noises, vary together.
+      censored: for each row, -1 if the truth is below y, 1 if it is above, and 0 if y was measured.
+      sample_weight: each row's weight. A row of weight w counts as w rows, and one of weight 0 is
+        left out. See docs/targets.md.
       **options: any of the keywords below, and the `Option`s of a method of your own.
 
     Keyword Args:
@@ -77,6 +97,11 @@ def fit(
         rows held out in that way. It is only for "default" and "auto". See docs/splits.md.
       place: the two columns that are one place, such as ("east", "north"), or () for none. Without
         it, they are recognised by their usual names. It is only for "default" and "auto".
+      likelihood: how the targets vary about the function: "gaussian", "bernoulli" for two classes,
+        "poisson" for counts, or a `gpx.likelihoods.Likelihood`. Without it, two classes in text
+        are Bernoulli, and so for the default are booleans, or 0s and 1s. Others are Gaussian.
+      exposure: the column of x, such as years at risk, that a count is in proportion to. It implies
+        "poisson".
       kernel: a name, an expression such as "linear + periodic(7)", or a kernel object or function.
         It is "se_ard" unless the method has its own. See docs/kernels.md.
       trend: the prior mean. It is "constant", or "linear" for a plane with uncertain slopes.
@@ -128,7 +153,7 @@ def fit(
     options = {"start": "screened"} | options
     with progress.showing("gpx.fit"):
         job = jobs.prepare(x, method, m, seed, params, dtype, devices, options, pad=True)
-        table = targets.read(y, y_std, len(job.x))
+        table = targets.read(y, y_std, len(job.x), censored, sample_weight)
         targets.require_values(table)
         for values, name in zip(table.values, table.names, strict=True):
             bounds.require_inside(job.settings, values, name)
@@ -137,16 +162,16 @@ def fit(
             raise ValueError(
                 "shared=True and correlated=True are two different models. Choose one."
             )
+        if correlated or (shared and len(table.values) > 1):
+            _require_gaussian(job, table)
         if correlated:
             correlating.require_suitable(job, is_method_named=method is not None)
             model = correlating.fit(job, table)
         elif shared and len(table.values) > 1:
             model = sharing.fit(job, table)
         else:
-            parts = [
-                one_target.run(job, values, std, name)
-                for values, std, name in zip(table.values, table.stds, table.names, strict=True)
-            ]
+            each = zip(table.each_beside(job.x), table.names, table.classes, strict=True)
+            parts = [one_target.run(job, rows, name, classes) for rows, name, classes in each]
             model = targets.joined(parts, rows=table.beside(job.x))
     if warning := frames.misaligned(x, y):
         model = dataclasses.replace(model, warnings=(warning, *model.warnings))

@@ -4,7 +4,9 @@
 (`scaling_for`), runs the method (`run_method`), and wraps the result (`build_model`).
 """
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +23,7 @@ from gpx.learning.splits import Split
 from gpx.linalg.jitter import factorisation_error
 from gpx.methods import Method, Settings, running
 from gpx.model import split_columns
-from gpx.model.fitting import diagnostics, initial_params, layout, memory, options
+from gpx.model.fitting import diagnostics, initial_params, layout, memory, observations, options
 from gpx.model.model import Model
 from gpx.model.state import TrainingData, row_hashes, whole_kernel
 from gpx.runtime import devices as meshes
@@ -66,6 +68,11 @@ class Job(NamedTuple):
     asked_m: int | None
     pad: bool
 
+    @property
+    def exposure(self) -> int | None:
+        """The position of the column of exposures, if there is one."""
+        return observations.exposure_position(self.settings.exposure, self.columns)
+
     def with_settings(self, **changes: Any) -> "Job":
         """Returns the job with some of its settings replaced."""
         return self._replace(settings=dataclasses.replace(self.settings, **changes))
@@ -96,6 +103,7 @@ def resolve(
     The kernel decides how the table's columns are presented. The default's own kernel takes a
     categorical column as one whole number for each level, and every other needs it one-hot.
     """
+    table = observations.without_exposure(table, given.get("exposure"))
     x, columns, names = table
     steps = features.for_any_kernel(x, columns)
     table_steps, table_kernel, _ = layout.for_default(table, params, given)
@@ -152,7 +160,8 @@ def prepare(
     has_clock = any(column.clock for column in table.columns)
     if has_clock and not isinstance(settings.kernel, tabular.Tabular):
         table = encoding.learn(x, in_utc=True)  # only the default's kernel knows of the calendar
-        steps = features.for_any_kernel(table.x, table.columns)
+        inputs = observations.without_exposure(table, settings.exposure)
+        steps = features.for_any_kernel(inputs.x, inputs.columns)
     x, columns, names = table
     if settings.split is not None:
         split = Split.parse(settings.split)
@@ -187,18 +196,22 @@ def prepare(
     )
 
 
-def _logarithm(job: Job, y: Float[np.ndarray, " n"]) -> Logarithm | None:
+def logarithm_for(y: Float[np.ndarray, " n"], transform: str) -> Logarithm | None:
     """Returns the logarithm that `transform` asks to be taken of the targets, if any."""
-    asked = job.settings.transform
-    if asked == "log" and y.min() < 0:
+    if transform == "log" and y.min() < 0:
         raise ValueError(
             f'transform="log" needs targets that are not negative, but row {y.argmin()} has '
             f'{y.min():.6g}. Use transform="auto", which shifts them first.'
         )
-    follows_skew = asked == "auto" and not job.method.chooses_transform
-    if asked == "log" or (follows_skew and is_skewed(y)):
+    if transform == "log" or (transform == "auto" and is_skewed(y)):
         return Logarithm.of(y, 0.0 if y.min() > 0 else likeliest_shift(y))
     return None
+
+
+def _logarithm(job: Job, y: Float[np.ndarray, " n"]) -> Logarithm | None:
+    """Returns the logarithm that is taken before the method sees the targets, if any."""
+    is_left_to_method = job.settings.transform == "auto" and job.method.chooses_transform
+    return None if is_left_to_method else logarithm_for(y, job.settings.transform)
 
 
 def scaling_for(job: Job, y: Float[np.ndarray, " n"], y_std: np.ndarray | None) -> Scaling:
@@ -225,20 +238,28 @@ def scaling_for(job: Job, y: Float[np.ndarray, " n"], y_std: np.ndarray | None) 
     )
 
 
+@contextlib.contextmanager
+def running_on(job: Job) -> Iterator[None]:
+    """Sets JAX's precision and devices for the job's work."""
+    with jax.enable_x64(job.dtype == "float64"), meshes.using(job.mesh):
+        yield
+
+
 def run_method(job: Job, scaling: Scaling, rows: Rows, start: Params) -> running.Fitted:
     """Runs the job's method on standardised rows, from standardised hyperparameters."""
     method = job.method
     settings = job.settings
     if scaling.known_noise and not method.takes_y_std:
         raise ValueError(
-            f"Method {method.name} does not take y_std, which robust=True needs too. If its phases "
-            "leave the covariance to gpx's functions and settings.kernel, give it takes_y_std=True."
+            f"Method {method.name} does not take y_std, which robust=True, likelihoods, censored "
+            "targets and sample weights need too. If its phases leave the covariance to gpx's "
+            "functions and settings.kernel, give it takes_y_std=True."
         )
     if job.pad or settings.start == "screened":
         method = methods.as_fit_runs_it(method, settings)
     settings = dataclasses.replace(settings, kernel=whole_kernel(settings.kernel, scaling))
     start = jax.tree.map(lambda field: np.asarray(field, job.dtype), start)
-    with jax.enable_x64(job.dtype == "float64"), meshes.using(job.mesh):
+    with running_on(job):
         x = scaling.for_phases(rows.x, rows.known_variance)
         fitted = running.fit(method, settings, job.seed, start, x, rows.y)
     if meshes.any_nan(fitted.posterior):
@@ -251,7 +272,7 @@ def build_model(
 ) -> Model:
     """Returns the model that holds a method's result, in the user's units and with its warnings."""
     is_gap = np.isnan(rows.y)
-    x, y, _ = rows.take(~is_gap) if is_gap.any() else rows
+    x, y, *_ = rows.take(~is_gap) if is_gap.any() else rows
     return Model(
         method=job.method,
         settings=job.settings,
@@ -285,6 +306,13 @@ def build_model(
     )
 
 
+def run_scaled(job: Job, scaling: Scaling, rows: TrainingData, name: str | None) -> Model:
+    """Fits these rows of one target once, under a scaling that has already been chosen."""
+    start = initial_params.standard(job.params, job.settings.kernel, scaling)
+    fitted = run_method(job, scaling, rows.standardised(scaling, job.dtype), start)
+    return build_model(job, scaling, fitted, rows, name)
+
+
 def run(
     job: Job,
     y: Float[np.ndarray, " n"],
@@ -292,8 +320,5 @@ def run(
     target_name: str | None = None,
 ) -> Model:
     """Fits one target that has no gaps, once. `one_target.run` builds on this."""
-    scaling = scaling_for(job, y, y_std)
-    start = initial_params.standard(job.params, job.settings.kernel, scaling)
-    fitted = run_method(job, scaling, scaling.rows(job.x, y, y_std, job.dtype), start)
     rows = TrainingData(job.x, y.copy(), None if y_std is None else y_std.copy())
-    return build_model(job, scaling, fitted, rows, target_name)
+    return run_scaled(job, scaling_for(job, y, y_std), rows, target_name)

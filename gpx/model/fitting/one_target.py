@@ -1,16 +1,28 @@
-"""Fitting one target from start to finish: its gaps, its outliers and its assessment."""
+"""Fitting one target from start to finish: its gaps, likelihood, outliers and assessment."""
 
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
+from gpx import likelihoods
 from gpx.model import split_columns
 from gpx.model.evaluation import cross_validate
-from gpx.model.fitting import assessment, bounds, robust
+from gpx.model.fitting import (
+    assessment,
+    bounds,
+    observations,
+    propagation,
+    refitting,
+    robust,
+    weights,
+)
 from gpx.model.fitting import job as jobs
 from gpx.model.fitting.job import Job
 from gpx.model.model import Model
+from gpx.model.state import TrainingData
+from gpx.tables.targets import Classes
+from gpx.types import Prediction
 
 
 def assessed(
@@ -43,26 +55,58 @@ def _checked_for_outliers(model: Model, row_numbers: Int[np.ndarray, " n"]) -> M
     return dataclasses.replace(model, warnings=(*model.warnings, *warnings))
 
 
-def run(
-    job: Job,
-    y: Float[np.ndarray, " n"],
-    y_std: Float[np.ndarray, " n"] | None = None,
-    name: str | None = None,
-) -> Model:
-    """Returns a finished model of one target, fitted on the rows where that is present."""
-    present = np.flatnonzero(~np.isnan(y))
-    if len(present) < len(y):
-        job = job.on_rows(present)
-        y = y[present]
-        y_std = None if y_std is None else y_std[present]
+def _checked_for_skill(model: Model) -> Model:
+    """Returns a model that has a likelihood, with a warning if a constant predicts as well."""
+    assert model._response is not None
+    rows = model._all_rows("gpx.fit")
+    mean, variance = refitting.cavities(model._latent)
+    prediction = model._response.predict(Prediction(mean, variance, np.zeros(())), rows.x)
+    warnings = dict.fromkeys([*model.warnings, *assessment.skill_warnings(model, rows, prediction)])
+    return dataclasses.replace(model, warnings=tuple(warnings))
 
+
+def _fitted(job: Job, rows: TrainingData, name: str | None, classes: Classes | None) -> Model:
+    """Fits rows that have no gaps, in the way that their likelihood and their noise call for."""
+    observations.require_suitable(job.settings, rows)
+    observations.require_informative(job.settings, rows)
+    if likelihoods.resolve(job.settings.likelihood) or rows.censored is not None:
+        return propagation.run(job, rows, name, classes)
+    if rows.weight is not None:
+        return weights.run(job, rows, name)
     fit = robust.run if job.settings.robust else jobs.run
-    model = fit(job, y, y_std, name)
+    return fit(job, rows.y, rows.y_std, name)
 
+
+def run(
+    job: Job, rows: TrainingData, name: str | None = None, classes: Classes | None = None
+) -> Model:
+    """Returns a finished model of one target, fitted on the rows where that is present.
+
+    Args:
+      job: the request.
+      rows: the job's inputs, with this target.
+      name: the target's label.
+      classes: the user's labels for 0 and for 1, if it was given as two classes.
+    """
+    job = job.with_settings(
+        likelihood=observations.chosen_likelihood(job.method, job.settings, rows, classes)
+    )
+    rows, classes = observations.as_classes(job.settings, rows, classes)
+    if likelihood := likelihoods.resolve(job.settings.likelihood):
+        observations.require_possible(likelihood, rows.y)
+    present = np.flatnonzero(~np.isnan(rows.y))
+    if len(present) < len(rows.y):
+        job = job.on_rows(present)
+        rows = rows.take(present)
+
+    model = _fitted(job, rows, name, classes)
     posterior, held = assessment.take_held_out(model._posterior)
     model = assessed(model, held, present)
-    # The exact GP's leave-one-out errors cost little. `gpx.sweep` (no `pad`) skips them.
-    if job.pad and model.method.is_exact and cross_validate.has_closed_form(model) and len(y) > 1:
+    # The exact GP's leave-one-out errors cost little. `gpx.sweep` (no `pad`) skips these checks.
+    is_cheap = model.method.is_exact and cross_validate.has_closed_form(model) and len(present) > 1
+    if job.pad and model._response and not model.method.validates_itself:
+        model = _checked_for_skill(model)
+    elif job.pad and is_cheap:
         model = _checked_for_outliers(model, present)
 
     discounted = tuple(present[list(model.discounted)].tolist())

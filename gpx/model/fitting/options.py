@@ -18,7 +18,7 @@ DTYPES = ("float64", "float32")
 OPTIONS: dict[str, Any] = {
     field.name: field.default
     for field in dataclasses.fields(Settings)
-    if field.name not in ("m", "split_features", "own")
+    if field.name not in ("m", "split_features", "noise_column", "own")
 }
 # What a call that names no method may mean, best first. Between them they take every option.
 _IMPLIED_METHODS = (

@@ -47,6 +47,8 @@ def from_moments(
         return Several(each)
     mean = np.asarray(prediction.mean)
     variance = np.asarray(prediction.variance + prediction.noise_variance)
+    if model._response is not None:
+        return model._response.distribution(mean, variance)
     if y_std is not None and np.any(y_std):
         variance = variance + y_std**2
         if model.settings.bounds is None:
@@ -66,7 +68,8 @@ def distribution(model: Model, x_test: Any) -> Distribution:
 
     Its mean and variance are those of `predict`. For a named method it is normal, or log-normal
     under a transform. For the default it follows skew, bounds, counts and spikes. With any method,
-    it keeps within the `bounds` of the fit.
+    it keeps within the `bounds` of the fit. Under a likelihood it is Bernoulli for two classes, and
+    negative binomial for Poisson counts.
 
     Args:
       model: a fitted model.

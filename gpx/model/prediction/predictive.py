@@ -85,6 +85,8 @@ def timed_prediction(model: ModelState, x: Float[np.ndarray, "t C"]) -> tuple[Pr
             f"Method {model.method.name} must predict a mean and a variance of shape ({len(x)},)."
         )
     prediction = in_users_units(model, prediction, z)
+    if model._response is not None:
+        prediction = model._response.predict(prediction, x)
     if not all(np.isfinite(part).all() for part in prediction):
         raise ValueError(
             "The prediction is not finite. Check that x_test is in the units of the training "
@@ -127,6 +129,8 @@ def predict_encoded(model: ModelState, x: Float[np.ndarray, "t C"]) -> Predictio
     if model._targets:
         return stack_targets(predict_encoded(part, x) for part in model._targets)
     if not len(x):  # predict any one point, to learn whether the noise variance is a scalar
-        return _first_rows(_padded(model, np.zeros((1, x.shape[1]))), 0)
+        return _first_rows(_padded(model, np.ones((1, x.shape[1]))), 0)
+    if model._response is not None:
+        model._response.require_valid(x)
     with progress.showing("gpx.predict"):
         return imputation.averaged_over(model, x, lambda filled: _in_chunks(model, filled))

@@ -15,6 +15,7 @@ from gpx.model.explanation import correlations
 from gpx.model.model import Model, checked
 from gpx.model.prediction import distribution, new_rows, predictive
 from gpx.runtime import devices, machine, progress
+from gpx.types import Prediction
 
 MOST_POINTS = 5000  # in a dense covariance, which then takes 200 MB
 MOST_DENSE_DRAWS = 2048  # beyond so many points, drawing them in sequence is cheaper
@@ -40,6 +41,13 @@ def _correlation_root(
     factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=_RANK_TOLERANCE, lower=True)
     root = np.tril(factor)[np.argsort(pivots), :rank]
     return root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
+def _before_likelihood(model: Model, x: Float[np.ndarray, "t C"]) -> Prediction:
+    """Returns the Gaussian prediction at x that a model's likelihood is given."""
+    assert model._response is not None
+    model._response.require_valid(x)
+    return model._response.adjusted(predictive.predict_encoded(model._latent, x), x)
 
 
 def covariance(model: Model, x_test: Any) -> Float[np.ndarray, "t t *k"]:
@@ -85,6 +93,9 @@ def covariance_at_encoded(model: Model, x: Float[np.ndarray, "t C"]) -> Float[np
     with progress.showing("gpx.covariance"), model._running(on_one_device=True):
         root = _correlation_root(model, predictive.kernel_inputs(model, x), "covariance")
     mean, variance, _ = map(np.asarray, predictive.predict_encoded(model, x))
+    if model._response is not None:
+        correlation = model._response.correlation(_before_likelihood(model, x), root @ root.T)
+        return correlation * np.sqrt(np.outer(variance, variance))
     if logarithm := model._scaling.logarithm:
         # If log f is normal with covariance S, and E f = mu, then cov f = mu mu^T (exp(S) - 1).
         mu = mean + logarithm.shift
@@ -122,10 +133,22 @@ def _unit_noises(
     return np.moveaxis(noises, -1, 0)
 
 
+def _given_draws(
+    model: Model, x: Float[np.ndarray, "t C"], unit: Float[np.ndarray, "count t"]
+) -> tuple[Float[np.ndarray, "count t"], Float[np.ndarray, "count t"]]:
+    """Returns the mean and variance of y under a likelihood, given each unit draw of the GP."""
+    assert model._response is not None
+    mean, variance, noise = map(np.asarray, _before_likelihood(model, x))
+    return model._response.given_f(mean + np.sqrt(variance) * unit, noise)
+
+
 def _latent(
     model: Model, x: Float[np.ndarray, "t C"], unit: Float[np.ndarray, "count t"]
 ) -> Float[np.ndarray, "count t"]:
     """Gives unit draws the predicted means and latent variances at x."""
+    if model._response is not None:
+        mean, _ = _given_draws(model, x, unit)
+        return mean
     return distribution.of_latent(model, predictive.predict_encoded(model, x))._value(unit)
 
 
@@ -143,7 +166,10 @@ def _observed(
 
     is standard normal, so g(z) has the row's own distribution, whatever its g. Where that is
     normal, or log-normal with r taken on the logarithms, the joint distribution is exact too.
+    A likelihood needs no copula: y is drawn from it, given each draw of the GP.
     """
+    if model._response is not None:
+        return model._response.distribution(*_given_draws(model, x, unit))._value(unit_noise)
     prediction = predictive.predict_encoded(model, x)
     latent = np.asarray(prediction.variance)
     total = latent + np.asarray(prediction.noise_variance)
@@ -164,7 +190,8 @@ def sample(
     The draws have `predict`'s means and variances. Up to 2,048 distinct points, those of the latent
     function have `covariance`. Beyond, each point is drawn given its nearest training rows and
     earlier points, in time and memory that grow only linearly. Each point's latent std is then
-    right to about 3%. Draws of correlated targets are joint across them.
+    right to about 3%. Draws of correlated targets are joint across them. Under a likelihood, the
+    latent function is the probability or the expected count.
 
     Args:
       model: a fitted model.

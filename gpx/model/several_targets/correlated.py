@@ -67,9 +67,9 @@ def _from_separate_fits(
     """Returns a start at which each latent function is its own target's, with nothing shared."""
     values = pack(start)
     log_noise_stds = []
-    for target, (_, y, y_std) in enumerate(each):
-        model = one_target.run(job, y, y_std)
-        scaling = jobs.scaling_for(job, y, y_std)
+    for target, rows in enumerate(each):
+        model = one_target.run(job, rows)
+        scaling = jobs.scaling_for(job, rows.y, rows.y_std)
         own = pack(scaling.standard_params(model.params, kernel.base))
         # The joint vector begins with a block for each latent function: its own, less the noise.
         block = own[:NOISE]

@@ -21,7 +21,7 @@ def stacked(
     parts = []
     for scaling, training in zip(scalings, each, strict=True):
         present = np.flatnonzero(~np.isnan(training.y))
-        rows = scaling.rows(*training.take(present), dtype)
+        rows = training.take(present).standardised(scaling, dtype)
         measurements = Measurements.unpack(rows.x)._replace(record=first_record + present)
         parts.append(rows._replace(x=measurements.pack()))
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
@@ -30,6 +30,6 @@ def stacked(
 def standardised_rows(model: ModelState, wanted_by: str) -> Rows:
     """Returns the rows that the method saw, for one target or for correlated ones."""
     if not model._targets:
-        return model._scaling.rows(*model._all_rows(wanted_by), model.dtype)
+        return model._all_rows(wanted_by).standardised(model._scaling, model.dtype)
     scalings = [part._scaling for part in model._targets]
     return stacked(scalings, [part._all_rows(wanted_by) for part in model._targets], model.dtype)

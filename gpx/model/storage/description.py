@@ -24,6 +24,7 @@ import numpy as np
 
 from gpx import methods
 from gpx.kernels import ops, parsing
+from gpx.likelihoods import Likelihood
 from gpx.methods import Method
 from gpx.methods.estimators import Foreign
 from gpx.model.state import ModelState
@@ -99,6 +100,11 @@ class Encoder:
             return {"object": len(self.objects) - 1}
         if callable(node) and ops.name_of(node) == ops.name_of(self.kernel):
             return {"kernel": ops.name_of(node)}
+        if isinstance(node, Likelihood):
+            raise ValueError(
+                f"A model file holds no code, and so not your likelihood {node.name}. Pickle the "
+                "model."
+            )
         if isinstance(node, Foreign):
             raise ValueError("A model file holds no code, and so no estimator. Pickle the model.")
         raise ValueError(

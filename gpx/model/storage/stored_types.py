@@ -17,6 +17,8 @@ from gpx.inference.posterior import Posterior
 from gpx.inference.selection.picking import Centres
 from gpx.inference.selection.rpc import Tree
 from gpx.kernels.augmented import Augmented
+from gpx.likelihoods.ep import PseudoObservations
+from gpx.likelihoods.response import Response
 from gpx.methods import Settings
 from gpx.methods.calibration import Calibration
 from gpx.methods.default.ensemble import Ensemble
@@ -89,6 +91,8 @@ BY_NAME: dict[str, Any] = {
     "logarithm": Logarithm,
     "bounds": Bounds,
     "augmented": Augmented,
+    "pseudo_observations": PseudoObservations,
+    "response": Response,
     # Only models that were fitted by earlier releases have these.
     "scaling": migrations.FlatScaling,
     "choice": Choice,

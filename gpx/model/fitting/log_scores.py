@@ -1,0 +1,116 @@
+"""Calibrates and scores a model that has a likelihood, by the probability it gave held-out rows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy  # which loads `optimize` and `stats` only when they are first used
+from jaxtyping import Float
+
+from gpx import likelihoods
+from gpx.distributions.base import Distribution
+from gpx.likelihoods.response import Response
+from gpx.model.state import TrainingData
+from gpx.types import Prediction
+
+Vector = Float[np.ndarray, " t"]
+
+# The prior stds of the log gain, of the shift in stds of the latent values, and of the log factor
+# on the noise variance.
+_PRIOR_STDS = np.array([0.1, 0.1, 0.3])
+_MOST_PRIOR_STDS = 5  # the limit of the search
+_ROWS_ACROSS_SPLIT = 200  # however many there are, they count as at most so many independent ones
+_MOST_ITERATIONS = 10
+_LEAST_LOG_PROBABILITY = -30  # so that one wild target cannot decide
+_CALIBRATION_BINS = 10
+_USELESS_LOG_LOSS = 0.99  # as a share of a constant's
+
+
+def _log_probabilities(response: Response, prediction: Prediction, y: Vector) -> Vector:
+    predicted = response.distribution(
+        prediction.mean, prediction.variance + prediction.noise_variance
+    )
+    return np.maximum(predicted.logpdf(y), _LEAST_LOG_PROBABILITY)
+
+
+def calibrated(
+    response: Response, latent: Prediction, rows: TrainingData, spread: float, is_across: bool
+) -> Response:
+    """Returns the response with its most probable gain, shift and factor on the noise.
+
+    For two classes this is Platt's scaling, with a prior that it changes nothing.
+
+    Args:
+      response: the uncalibrated response.
+      latent: predictions of g, each made without its row.
+      rows: those rows.
+      spread: the std of the latent values.
+      is_across: whether the rows were held out across a split, and so err together.
+    """
+    row_weight = min(_ROWS_ACROSS_SPLIT / len(rows.y), 1) if is_across else 1
+    middle = np.mean(latent.mean)
+
+    def at(unknowns: Float[np.ndarray, " 3"]) -> Response:
+        log_gain, shift, log_noise_factor = _PRIOR_STDS * unknowns
+        gain = np.exp(log_gain)
+        return dataclasses.replace(
+            response,
+            gain=np.asarray(gain),
+            shift=np.asarray(spread * shift + (1 - gain) * middle),
+            noise_factor=np.asarray(np.exp(log_noise_factor)),
+        )
+
+    def loss(unknowns: Float[np.ndarray, " 3"]) -> float:
+        tried = at(unknowns)
+        log_probabilities = _log_probabilities(tried, tried.predict(latent, rows.x), rows.y)
+        return unknowns @ unknowns / 2 - row_weight * log_probabilities.sum()
+
+    best = scipy.optimize.minimize(
+        loss,
+        np.zeros(len(_PRIOR_STDS)),
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(-_MOST_PRIOR_STDS, _MOST_PRIOR_STDS),
+        options={"maxiter": _MOST_ITERATIONS, "eps": 1e-4},
+    )
+    return at(best.x)
+
+
+def is_no_better_than(constant: float, probability: Vector, y: Vector) -> bool:
+    """Returns whether one probability for all rows has about as low a log loss.
+
+    Squared error would not do: with rare events, even a useful model removes little of it.
+    """
+
+    def log_loss(p: Vector | float) -> float:
+        return -np.mean(np.log(np.maximum(np.where(y, p, 1 - p), np.exp(_LEAST_LOG_PROBABILITY))))
+
+    return bool(log_loss(probability) > _USELESS_LOG_LOSS * log_loss(constant))
+
+
+def area_under_roc(probability: Vector, y: Vector) -> float:
+    """Returns the chance that a random yes has a higher probability than a random no."""
+    of_noes = np.sort(probability[y == 0])
+    of_yeses = probability[y == 1]
+    below = np.searchsorted(of_noes, of_yeses, "left")
+    below_or_tied = np.searchsorted(of_noes, of_yeses, "right")
+    pairs = len(of_noes) * len(of_yeses)
+    return float(np.sum(below + below_or_tied) / (2 * pairs)) if pairs else 0.5
+
+
+def calibration_error(probability: Vector, y: Vector) -> float:
+    """Returns the mean gap between predicted and observed shares, over tenths of the rows."""
+    bins = np.array_split(np.argsort(probability, kind="stable"), _CALIBRATION_BINS)
+    return float(sum(abs(np.sum(y[rows] - probability[rows])) for rows in bins) / len(y))
+
+
+def scores(response: Response, predicted: Distribution, y: Vector) -> dict[str, Any]:
+    """Returns the scores that a likelihood adds to the usual ones."""
+    log_loss = -np.mean(np.maximum(predicted.logpdf(y), _LEAST_LOG_PROBABILITY))
+    if response.likelihood is not likelihoods.bernoulli:
+        return {"log_loss": float(log_loss)}
+    probability = predicted.mean()
+    return {
+        "log_loss": float(log_loss),
+        "auc": area_under_roc(probability, y),
+        "calibration_error": calibration_error(probability, y),
+    }
