@@ -27,7 +27,7 @@ from gpx.inference.selection.rpc import Tree
 from gpx.kernels import augmented, ops
 from gpx.linalg import products
 from gpx.linalg.jitter import retry_with_jitter
-from gpx.runtime import blocks, devices, tuning
+from gpx.runtime import blocks, devices, machine, tuning
 from gpx.types import Kernel, Params, Prediction, Scalar
 
 # An update grows the clusters to a multiple of this, so that most updates compile nothing.
@@ -199,6 +199,11 @@ class LocalPosterior(matrices.LocallyConditioned):
         owner = np.concatenate([old_owner, new_owner[belongs_here]])
         largest = int(np.bincount(owner).max())
         size = max(old_size, _GROWTH_ROWS * tuning.ceil_div(largest, _GROWTH_ROWS))
+        machine.require_bytes(
+            2 * count * size**2 * old.y.itemsize,  # each cluster is padded to the largest
+            f"Training {count:,} clusters of up to {largest:,} rows",
+            "Fit again on all the rows, which divides them afresh.",
+        )
         members, mask = members_by_cluster(owner, count, size)
         return runtime.run(
             runtime.with_static_argument(train),

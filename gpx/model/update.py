@@ -10,7 +10,7 @@ from jaxtyping import Float
 from gpx.inference import protocol
 from gpx.inference.rows import Rows
 from gpx.methods.record import NOISE_SHARES
-from gpx.model.fitting import bounds, later_rows, robust
+from gpx.model.fitting import bounds, later_rows, memory, robust
 from gpx.model.model import Model, checked
 from gpx.model.prediction import imputation, predictive
 from gpx.model.several_targets import stacking, targets
@@ -165,6 +165,7 @@ def update(
     each = table.each_beside(x)
     for part, new, classes in zip(model._parts, each, table.classes, strict=True):
         later_rows.require_like_training(part, new, classes)
+    memory.require_room_to_update(model, each)
 
     if model._is_correlated:
         parts = _update_correlated(model, each)

@@ -59,3 +59,11 @@ def test_only_an_update_that_cannot_fit_is_refused(full, name, too_many):
 def test_the_factor_of_every_target_counts(full):
     assert not is_refused(full, 4000)
     assert is_refused(dataclasses.replace(full, _targets=(full,) * 8), 4000)  # 8 times 0.13 GB
+
+
+@pytest.mark.parametrize(("method", "m"), [("full", None), ("local", 16)])
+def test_update_refuses_with_the_final_size(method, m):
+    model = gpx.fit(X, Y, method, m, params=PARAMS, fixed=True)
+    x_new = np.tile(X[0], (20_000, 1))  # These all fall in one cluster.
+    with pytest.raises(MemoryError, match=r"20,0\d\d rows"):
+        gpx.update(model, x_new, np.zeros(len(x_new)))

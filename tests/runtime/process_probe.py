@@ -18,6 +18,7 @@ X = np.random.default_rng(0).uniform(0, 6, (60, 2))
 Y = np.sin(X[:, 0])
 MODEL = gpx.fit(X, Y)
 PARAMS = gpx.Params(np.zeros(2), 0.0, -1.0)
+PREDICTOR = gpx.predictor(MODEL)
 
 
 def saved_and_loaded(model):
@@ -43,6 +44,7 @@ VERBS = {
     "importance": gpx.importance,
     "plot": lambda model: gpx.plot(model, X, Y),
     "predictor": gpx.predictor,
+    "an earlier predictor": lambda _: PREDICTOR(X),
     "sweep": lambda _: gpx.sweep(gpx.Dataset("sine", X[:40], Y[:40], X[40:], Y[40:]), "sod", 8),
     "maximise": lambda _: gpx.maximise(lambda value: -(value**2), 1.0),
     "check": lambda _: gpx.kernels.check(gpx.kernels.se_ard),

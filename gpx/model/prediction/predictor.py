@@ -26,6 +26,7 @@ from gpx import runtime
 from gpx.model.model import Model, checked
 from gpx.model.prediction import traced
 from gpx.model.prediction.float64_call import float64_call
+from gpx.runtime import machine
 from gpx.transforms.features import Indicators
 from gpx.types import Prediction
 
@@ -217,6 +218,7 @@ def _predict(
     layout: runtime.Static, leaves: list[Array], x_test: Float[ArrayLike, "*t D"]
 ) -> Prediction:
     """The function that `predictor` returns, before its first two arguments are bound."""
+    machine.refuse_if_forked()
     x = _as_array(x_test, layout.value.labels)
     width = len(layout.value.labels)
     is_one_point = x.shape == (width,) or (width == 1 and x.ndim == 0)
