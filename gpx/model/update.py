@@ -1,6 +1,7 @@
 """gpx.update: more rows at the same hyperparameters."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -10,13 +11,13 @@ from jaxtyping import Float
 from gpx.inference import protocol
 from gpx.inference.rows import Rows
 from gpx.methods.record import NOISE_SHARES
-from gpx.model.fitting import bounds, later_rows, memory, robust
+from gpx.model.fitting import bounds, diagnostics, later_rows, memory, robust
 from gpx.model.model import Model, checked
 from gpx.model.prediction import imputation, predictive
 from gpx.model.several_targets import stacking, targets
 from gpx.model.state import TrainingData
 from gpx.runtime import devices
-from gpx.tables import encoding
+from gpx.tables import encoding, frames
 
 # A row whose known noise variance is over this many times the targets' does not move their mean.
 _UNINFORMATIVE = 25
@@ -162,6 +163,8 @@ def update(
     table = targets.matched(model, y_new, y_std, len(x), censored, sample_weight)
     if not len(x):
         return model
+    if warning := frames.misaligned(x_new, y_new):
+        warnings.warn(warning, diagnostics.FitWarning, stacklevel=2)
     each = table.each_beside(x)
     for part, new, classes in zip(model._parts, each, table.classes, strict=True):
         later_rows.require_like_training(part, new, classes)

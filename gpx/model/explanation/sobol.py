@@ -129,9 +129,14 @@ def total_indices(f: Function, inputs: InputDistribution, points: int) -> Float[
 
 
 def shares(model: ModelState, points: int) -> Float[np.ndarray, " C"]:
-    """Returns each column's total Sobol index of the predicted mean, from about so many points."""
+    """Returns each column's total Sobol index of the predicted mean, from about so many points.
+
+    With an exposure it is that of the rate, in which the exposure has no part.
+    """
 
     def mean(x: Float[np.ndarray, "t C"]) -> Float[np.ndarray, " t"]:
+        if model._response and model._response.exposure is not None:
+            x[:, model._response.exposure] = 1
         return np.asarray(predictive.predict_encoded(model, x).mean)
 
     return total_indices(mean, model._distribution_of_inputs(), points)

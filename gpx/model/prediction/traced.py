@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from gpx import runtime
 from gpx.inference import protocol
 from gpx.kernels.coregional import NEW_RECORD, Measurements
+from gpx.likelihoods.response import Response
 from gpx.methods.calibration import Calibration
 from gpx.model.prediction import imputation, predictive
 from gpx.model.prediction.imputer import IMPUTATIONS, Imputer, mixture
@@ -156,6 +157,7 @@ class Target(NamedTuple):
     record_noise: float | None  # see `predictive.record_noise`
     records: _Records | None
     imputation: _Imputation | None
+    response: Response | None
 
     @classmethod
     def of(cls, model: ModelState) -> Self:
@@ -186,6 +188,7 @@ class Target(NamedTuple):
             record_noise=predictive.record_noise(model),
             records=_Records.of(model),
             imputation=_Imputation.of(model),
+            response=model._response,
         )
 
     def _kernel_inputs(
@@ -195,7 +198,9 @@ class Target(NamedTuple):
         *steps, standard = self.scaling.input_steps
         features = x
         if steps and isinstance(steps[0], Indicators):
-            features = steps.pop(0).forward(x) + blend
+            own = steps.pop(0)  # it differs from the caller's in leaving out any exposure
+            is_input = np.array([own.counts[owner] >= 0 for owner in self.fixed.value.owners])
+            features = own.forward(x) + blend[:, is_input]
         features = through(steps, features)
         z = standard._replace(spread=as_divisor(standard.spread, features)).forward(features)
         if self.records is None:
@@ -214,7 +219,8 @@ class Target(NamedTuple):
         prediction = Prediction._make(jnp.asarray(field, x.dtype) for field in prediction)
         prediction = self.calibration.apply(prediction)
         prediction = predictive.with_record_noise(prediction, self.record_noise, z)
-        return scaling.user_prediction(prediction, z)
+        prediction = scaling.user_prediction(prediction, z)
+        return self.response.predict(prediction, x) if self.response else prediction
 
     def predict(self, given: Float[Array, "t D"]) -> Prediction:
         """Predicts at rows whose text is in 0/1 columns.
