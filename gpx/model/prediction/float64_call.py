@@ -46,11 +46,11 @@ def float64_call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
     @jax.jit  # one trace then serves both `eval_shape` and the lowering
     def of_arrays(*arrays: Array) -> PyTree:
-        return function(*structure.unflatten(arrays))
+        return function(*jax.tree.unflatten(structure, arrays))
 
     with jax.enable_x64():
         shapes, result_structure = jax.tree.flatten(jax.eval_shape(of_arrays, *arrays))
     results = _call.bind(
         *arrays, function=lambda *arrays: jax.tree.leaves(of_arrays(*arrays)), shapes=tuple(shapes)
     )
-    return result_structure.unflatten(results)
+    return jax.tree.unflatten(result_structure, results)

@@ -66,7 +66,7 @@ class Imputer(NamedTuple):
         xp = array_namespace(x)
         distances = self._distances(xp.where(unknown, np.nan, x))
         if xp is np:
-            by_distance = np.argsort(distances, 1, "stable")
+            by_distance: Int[Any, "t _"] = np.argsort(distances, 1, "stable")
         else:
             _, by_distance = jax.lax.top_k(-distances, IMPUTATIONS)
         return by_distance[:, xp.arange(IMPUTATIONS) % self.count_of_rows]
