@@ -33,6 +33,8 @@ _MOST_IN_BATCH = 256  # patches, however small they are
 _SMALL_BATCH_DIVISOR = 8  # few patches go in smaller batches, so that every core gets some
 _SAMPLE_PER_CELL = 128  # rows that place a centre; more would hardly move it
 _SHARED_ONE_IN = 16  # of a patch's places, at most, go to rows that every patch holds
+_POINTS_LIKE_ONE_ALONE = 16  # places in a step that cost about as much as a point taken alone
+_MOST_ONE_BY_ONE = 64  # points; more might crowd into a few patches, where steps are far faster
 _ROWS_AT_ONCE = 2**16  # bounds the memory for coordinates, which can be wide before projection
 
 
@@ -167,12 +169,13 @@ class Cells:
         """The factors of each of `batches`. It is empty until `patch_runs.store` fills it."""
         return []
 
-    @property
+    @functools.cached_property
     def can_store(self) -> bool:
         """Whether the factors of all the patches may be kept in memory."""
         if self.is_exact:
             return True
-        floats_per_row = self.m + self.x.shape[1] + 2  # root, inputs, weight and residual
+        coordinates = ops.coordinates(self.kernel, self.params, np.asarray(self.x[:1]))
+        floats_per_row = self.m + self.x.shape[1] + coordinates.size + 3  # as in `patch.Factors`
         floats = self.batches.size * self.m * floats_per_row
         return floats * self.y.dtype.itemsize <= MOST_STORED_BYTES
 
@@ -205,6 +208,11 @@ class Cells:
         return self.in_batches(np.arange(len(self.centres)))
 
     @functools.cached_property
+    def places(self) -> Int[np.ndarray, "patches 2"]:
+        """For each patch, which of `batches` it is in, and where."""
+        return np.argwhere(self.batches != PADDING).astype(np.int32)
+
+    @functools.cached_property
     def batch_rows(self) -> Int[np.ndarray, "batches batch m"]:
         """The rows of each patch in `batches`."""
         return self.rows_of(self.batches)
@@ -224,6 +232,17 @@ class Cells:
         group = min(patch.group_size(self.m), self.batch_size)
         steps = max(4 * self.batch_size // group, 64)  # at least four for each group
         return QueryShape(steps, group, points)
+
+    def are_few(self, count: int) -> bool:
+        """Returns whether so few points are best taken one by one.
+
+        Steps of `query_shape` would then be nearly all padding. Without stored factors that does
+        not matter, as factorising takes far longer.
+        """
+        pairs = count * min(BLENDED, len(self.centres))
+        places = len(self.centres) * self.query_shape.points
+        is_sparse = pairs * _POINTS_LIKE_ONE_ALONE <= places
+        return bool(self.stored) and is_sparse and count <= _MOST_ONE_BY_ONE
 
 
 def _patch_rows(

@@ -28,7 +28,6 @@ from gpx.inference import dense
 from gpx.inference.posterior import moments
 from gpx.inference.rows import Rows
 from gpx.kernels import ops
-from gpx.kernels.distances import squared_distances
 from gpx.linalg import products
 from gpx.linalg.products import Triangular
 from gpx.runtime import blocks, tuning
@@ -52,14 +51,18 @@ class Factors(NamedTuple):
 
     Attributes:
         x: The inputs of each patch's rows.
+        coordinates: The same rows in the kernel's coordinates, in which residuals are averaged.
         weights: a.
         roots: R.
+        precision: The diagonal of P.
         loo_residual: |a_i| / sqrt(P_ii) for each row, or `NO_RESIDUAL`.
     """
 
     x: Float[Array, "batch m D"]
+    coordinates: Float[Array, "batch m E"]
     weights: Float[Array, "batch m"]
     roots: Float[Array, "batch m m"]
+    precision: Float[Array, "batch m"]
     loo_residual: Float[Array, "batch m"]
 
 
@@ -81,7 +84,7 @@ class PatchPrediction(NamedTuple):
 
     @classmethod
     def from_table(cls, table: Float[Any, "*t columns"]) -> Self:
-        """Names the columns of a table that `_to_table` made."""
+        """Names the columns of a table that one of the programs made."""
         return cls(table[..., 0], table[..., 1], table[..., 2:])
 
 
@@ -110,6 +113,8 @@ class Queries(NamedTuple):
         points: The points, with leading axes (steps, b, t).
         positions: For such rows, where each is among its patch's rows.
         restricts: Whether the patches are first cut down to their `UsableRows`.
+        wants_residuals: If not, the residuals around own rows are left as zeros, which saves all
+            of the O(m^2) work for such a row. It is data, so that it needs no program of its own.
     """
 
     visits: Int[Any, "groups 3"]
@@ -117,6 +122,7 @@ class Queries(NamedTuple):
     points: Rows
     positions: Int[Any, "steps b t"]
     restricts: Bool[Any, ""]
+    wants_residuals: Bool[Any, ""]
 
 
 class UsableRows(NamedTuple):
@@ -133,12 +139,12 @@ class UsableRows(NamedTuple):
     jitter: Float[Any, " *batch"]
 
 
-class _AtPoints(NamedTuple):
-    """One patch's latent mean and variance at t points, and its rows' residuals for each point."""
+class _Solution(NamedTuple):
+    """The fields of one patch's `Factors` that change, apart from R, when it loses some rows."""
 
-    mean: Float[Array, " t"]
-    variance: Float[Array, " t"]
-    loo_residual: Float[Array, "m t"]
+    weights: Float[Array, " m"]
+    precision: Float[Array, " m"]
+    loo_residual: Float[Array, " m"]
 
 
 def group_size(m: int) -> int:
@@ -164,7 +170,9 @@ def factorise(
         weights = block.weights()
         root = block.root()
         precision = jnp.sum(root**2, 0)
-        return Factors(patch.x, weights, root, _loo_residual(weights, precision, patch.mask))
+        coordinates = ops.coordinates(kernel.value, params, patch.x)
+        residual = _loo_residual(weights, precision, patch.mask)
+        return Factors(patch.x, coordinates, weights, root, precision, residual)
 
     return blocks.batched(factorise_one)(jitters, patches)
 
@@ -183,8 +191,12 @@ def factorise_many(
         return factorise(kernel, group_jitters, params, group)
 
     def skip(_: Float[Array, " b"], group: Rows) -> Factors:
+        to_coordinates = functools.partial(ops.coordinates, kernel.value, params)
+        _, width = jax.eval_shape(to_coordinates, group.x[0]).shape
+        zeros = jnp.zeros_like(group.y)
+        coordinates = jnp.zeros((size, m, width), group.x.dtype)
         roots = jnp.zeros((size, m, m), group.y.dtype)
-        return Factors(group.x, 0 * group.y, roots, 0 * group.y)
+        return Factors(group.x, coordinates, zeros, roots, zeros, zeros)
 
     def work_or_skip(arguments: tuple[Float[Array, " b"], Rows]) -> Factors:
         group_jitters, group = arguments
@@ -195,118 +207,222 @@ def factorise_many(
     return jax.tree.map(lambda a: a.reshape(batch, *a.shape[2:]), factors)
 
 
-def _restricted(patch: Factors, usable: UsableRows) -> tuple[Factors, Float[Array, " m"]]:
-    """Returns the factors of the usable rows alone, and the diagonal of their P.
+def _usable_root(root: Float[Array, "m m"], usable: UsableRows) -> Float[Array, "m m"]:
+    """Returns the root of the usable rows alone, padded with zeros.
 
     Those rows come first, so their covariance is a leading block of C. As R is lower triangular,
     their root is the same block of R. Zeroing R's other rows thus saves a second factorisation.
     """
-    root = patch.roots * products.indicator(usable.is_usable, usable.y)[:, None]
+    return root * products.indicator(usable.is_usable, usable.y)[:, None]
+
+
+def _restricted(root: Float[Array, "m m"], usable: UsableRows) -> _Solution:
+    """Returns the solution for the usable rows alone."""
+    root = _usable_root(root, usable)
     weights = products.dot(products.dot(root, usable.y), root)
-    precision = jnp.maximum(jnp.sum(root**2, 0), _TINY)
-    residual = _loo_residual(weights, precision, usable.is_usable)
-    return Factors(patch.x, weights, root, residual), precision
+    precision = jnp.sum(root**2, 0)
+    return _Solution(weights, precision, _loo_residual(weights, precision, usable.is_usable))
 
 
-def _unrestricted(patches: Factors, _: UsableRows) -> tuple[Factors, Float[Array, "b m"]]:
-    """Returns the factors as they are, and a filler for P's diagonal, which is then never read."""
-    return patches, patches.weights
+def _squared_distances(
+    rows: Float[Array, "m E"], points: Float[Array, "t E"]
+) -> Float[Array, "m t"]:
+    """Returns |a - b|^2 = [a, |a|^2, 1] . [-2 b, 1, |b|^2], which may round to below zero.
+
+    As one product it takes a third of the time of the kernels' more careful `squared_distances`.
+    """
+    origin = rows[0]  # distances lose less to rounding near the origin
+    a = rows - origin
+    b = points - origin
+    extended_a = jnp.column_stack([a, jnp.sum(a**2, 1), jnp.ones_like(a[:, 0])])
+    extended_b = jnp.column_stack([-2 * b, jnp.ones_like(b[:, 0]), jnp.sum(b**2, 1)])
+    return products.dot(extended_a, extended_b.T)
+
+
+def _sums_over_rows(
+    values: Float[Array, "k m #t"], weight: Float[Array, "m t"]
+) -> Float[Array, "k t"]:
+    """Returns sum_i values_kij weight_ij. That is a product if all points j share their values."""
+    if values.shape[-1] == 1:
+        return products.dot(values[..., 0], weight)
+    return jnp.stack([jnp.sum(each * weight, 0) for each in values])
+
+
+def _local_residuals(
+    rows: Float[Array, "m E"], points: Float[Array, "t E"], loo_residual: Float[Array, "m #t"]
+) -> Float[Array, "t scales"]:
+    """Averages the rows' residuals around each point, at each of the `RESIDUAL_SCALES`.
+
+    Let r2 be a row's squared distance from the point, divided by its mean over the patch. The row
+    has weight (r2 + offset)^-power. The rows and the points are in the kernel's coordinates.
+    """
+    mask = (loo_residual >= 0).astype(rows.dtype)
+    r2 = _squared_distances(rows, points)
+    (total_r2,) = _sums_over_rows(mask[None], r2)
+    mean_r2 = jnp.maximum(total_r2, 0) / jnp.sum(mask, 0).clip(1)
+    r2 = jnp.clip(r2 * products.force_copy(1 / (mean_r2 + _TINY_DISTANCE)), 0, _FARTHEST)
+    values = jnp.stack([mask * loo_residual, mask])
+    averages = []
+    for offset, power in RESIDUAL_SCALES:
+        weight = products.force_copy((1 / (r2 + offset)) ** power)
+        weighted_sum, total_weight = _sums_over_rows(values, weight)
+        averages.append(weighted_sum / (total_weight + _TINY))
+    return jnp.stack(averages, 1)
 
 
 def _at_new_points(
-    kernel: Kernel, params: Params, patch: Factors, root: Triangular, points: Float[Array, "t D"]
-) -> _AtPoints:
+    options: Options, params: Params, patch: Factors, root: Triangular, x: Float[Array, "t D"]
+) -> Float[Array, "t columns"]:
     """Predicts as an exact GP: with k = k(rows, x), mean k . a and variance k(x, x) - |R k|^2."""
-    cross = ops.matrix(kernel, params, patch.x, points)
-    residual = jnp.broadcast_to(patch.loo_residual[:, None], cross.shape)
-    mean, variance = moments(kernel, params, cross, patch.weights, root, points)
-    return _AtPoints(mean, variance, residual)
+    cross = ops.matrix(options.kernel, params, patch.x, x)
+    table = jnp.stack(moments(options.kernel, params, cross, patch.weights, root, x), 1)
+    if not options.with_residuals:
+        return table
+    coordinates = ops.coordinates(options.kernel, params, x)
+    residuals = _local_residuals(patch.coordinates, coordinates, patch.loo_residual[:, None])
+    return jnp.hstack([table, residuals])
 
 
 def _at_own_rows(
     kernel: Kernel,
     params: Params,
     patch: Factors,
-    precision: Float[Array, " m"],
     jitter: Scalar,
     own: Rows,
     positions: Int[Array, " t"],
-) -> _AtPoints:
-    """Predicts at some of the patch's own rows, each as if that row i were not in the patch.
+) -> Float[Array, "t 2"]:
+    """Returns the mean and variance at some of the patch's own rows, each without that row i.
 
     The error is e_i = a_i / P_ii. The latent variance is 1 / P_ii less the row's noise and less
     its jitter, which a new point would not have.
-
-    The other rows' residuals must not depend on y_i either. By the inverse of a partitioned matrix,
-    the precision without row i is P - P[:, i] P[i, :] / P_ii. So for each other row j,
-
-        a_j becomes a_j - P_ji e_i,    and    P_jj becomes P_jj - P_ji^2 / P_ii.
     """
-    errors = patch.weights[positions] / precision[positions]
+    precision = jnp.maximum(patch.precision[positions], _TINY)
+    errors = patch.weights[positions] / precision
     noise = ops.row_noise(params, own.known_variance) + jitter * ops.diagonal(kernel, params, own.x)
-    variance = jnp.maximum(1 / precision[positions] - noise, 0)
+    return jnp.stack([own.y - errors, jnp.maximum(1 / precision - noise, 0)], 1)
+
+
+def _residuals_at_own_rows(
+    patch: Factors, is_usable: Bool[Array, " m"], positions: Int[Array, " t"]
+) -> Float[Array, "t scales"]:
+    """Averages the other rows' residuals around some of the patch's own rows.
+
+    Around row i they must not depend on y_i. By the inverse of a partitioned matrix, the precision
+    without that row is P - P[:, i] P[i, :] / P_ii. So for each other row j,
+
+        a_j becomes a_j - P_ji a_i / P_ii,    and    P_jj becomes P_jj - P_ji^2 / P_ii.
+    """
+    own_precision = jnp.maximum(patch.precision[positions], _TINY)
+    errors = patch.weights[positions] / own_precision
 
     # P_ji. The barrier stops XLA from folding the transpose into the product, which is slower.
-    coupling = products.dot(products.transposed(patch.roots[:, positions]), patch.roots)
+    columns = patch.roots[:, positions] * products.indicator(is_usable, errors)[:, None]
+    coupling = products.dot(products.transposed(columns), patch.roots)
     coupling = lax.optimization_barrier(coupling).T
-    is_present = patch.loo_residual >= 0
-    is_other = is_present[:, None] & (jnp.arange(len(patch.x))[:, None] != positions)
+
+    is_other = is_usable[:, None] & (jnp.arange(len(patch.x))[:, None] != positions)
     weights_without = patch.weights[:, None] - coupling * errors
-    precision_without = precision[:, None] - coupling**2 / precision[positions]
-    mean = own.y - errors
-    return _AtPoints(mean, variance, _loo_residual(weights_without, precision_without, is_other))
-
-
-def _local_residuals(
-    rows: Float[Array, "m E"], points: Float[Array, "t E"], loo_residual: Float[Array, "m t"]
-) -> list[Float[Array, " t"]]:
-    """Averages the rows' residuals around each point, at each of the `RESIDUAL_SCALES`.
-
-    Let r2 be a row's squared distance from the point, divided by its mean over the patch. The row
-    has weight (r2 + offset)^-power.
-    """
-    mask = (loo_residual >= 0).astype(rows.dtype)
-    origin = rows[0]  # distances lose less to rounding near the origin
-    r2 = jnp.maximum(squared_distances(rows - origin, points - origin), 0)
-    mean_r2 = jnp.sum(mask * r2, 0) / jnp.sum(mask, 0).clip(1)
-    r2 = jnp.minimum(r2 / (mean_r2 + _TINY_DISTANCE), _FARTHEST)
-    averages = []
-    for offset, power in RESIDUAL_SCALES:
-        weight = products.force_copy(mask * (1 / (r2 + offset)) ** power)
-        averages.append(jnp.sum(weight * loo_residual, 0) / (weight.sum(0) + _TINY))
-    return averages
-
-
-def _to_table(
-    predicted: _AtPoints,
-    rows: Float[Array, "m E"],
-    points: Float[Array, "t E"],
-    with_residuals: bool,
-) -> Float[Array, "t columns"]:
-    """Makes a `PatchPrediction`'s table. The rows and points are in the kernel's coordinates."""
-    columns = [predicted.mean, predicted.variance]
-    if with_residuals:
-        columns += _local_residuals(rows, points, predicted.loo_residual)
-    return jnp.stack(columns, 1)
-
-
-def _table_width(with_residuals: bool) -> int:
-    return 2 + len(RESIDUAL_SCALES) if with_residuals else 2
+    precision_without = patch.precision[:, None] - coupling**2 / own_precision
+    residual = _loo_residual(weights_without, precision_without, is_other)
+    return _local_residuals(patch.coordinates, patch.coordinates[positions], residual)
 
 
 def answer(
     options: runtime.Static, params: Params, factors: Factors, points: Float[Array, "batch t D"]
 ) -> Float[Array, "batch t columns"]:
     """Predicts from each patch of a batch at its own t new points. `options` holds `Options`."""
-    kernel, with_residuals = options.value
 
-    def answer_one(patch: Factors, x: Float[Array, "t D"]) -> Float[Array, "t columns"]:
-        row_coordinates = ops.coordinates(kernel, params, patch.x)
-        point_coordinates = ops.coordinates(kernel, params, x)
-        predicted = _at_new_points(kernel, params, patch, Triangular.of(patch.roots), x)
-        return _to_table(predicted, row_coordinates, point_coordinates, with_residuals)
+    def answer_patch(patch: Factors, x: Float[Array, "t D"]) -> Float[Array, "t columns"]:
+        return _at_new_points(options.value, params, patch, Triangular.of(patch.roots), x)
 
-    return blocks.batched(answer_one)(factors, points)
+    return blocks.batched(answer_patch)(factors, points)
+
+
+@runtime.single_threaded
+def answer_one(
+    options: runtime.Static,
+    params: Params,
+    factors: Factors,
+    number: Int[Array, ""],
+    point: Float[Array, " D"],
+) -> Float[Array, " columns"]:
+    """Predicts at one new point from one patch of a batch, in about the time that R takes to read.
+
+    Cutting R into strips copies them. That pays only if R had to be copied out of a batch anyway.
+    """
+    patch = jax.tree.map(lambda a: products.part(a, number, 1)[0], factors)
+    is_alone = len(factors.roots) == 1
+    root = Triangular([patch.roots], lower=True) if is_alone else Triangular.of(patch.roots)
+    return _at_new_points(options.value, params, patch, root, point[None])[0]
+
+
+class _Group:
+    """One group of a batch's patches, made ready for its steps in `answer_many`.
+
+    XLA copies whatever is sliced outside a branch and used inside it. So each branch that needs
+    whole roots slices them for itself, by `_part`, and the usual path copies only their strips.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        params: Params,
+        factors: Factors,
+        queries: Queries,
+        usable: UsableRows | None,
+        number: Int[Array, ""],
+    ) -> None:
+        self.options = options
+        self.params = params
+        self.all_roots = factors.roots
+        self.queries = queries
+        self.number = number
+        self.patches, self.usable = self._part((factors, usable))
+        roots = self.patches.roots
+        if usable is not None:
+            self.patches = self.patches._replace(**self._solution()._asdict())
+            roots = blocks.batched(_usable_root)(roots, self.usable)
+        self.roots = blocks.batched(Triangular.of)(roots)
+
+    def _part(self, of_batch: Any) -> Any:
+        """Returns the group's part of each array in a pytree."""
+        _, size, _ = self.queries.positions.shape
+        return jax.tree.map(lambda a: products.part(a, self.number * size, size), of_batch)
+
+    def _solution(self) -> _Solution:
+        """Returns the solution for the usable rows, which is the stored one if they are all."""
+        patches = self.patches
+        return lax.cond(
+            self.queries.restricts,
+            lambda: blocks.batched(_restricted)(self._part(self.all_roots), self.usable),
+            lambda: _Solution(patches.weights, patches.precision, patches.loo_residual),
+        )
+
+    def answer(self, step: Int[Array, ""]) -> Float[Array, "b t columns"]:
+        """Predicts at the points of one step."""
+        if self.usable is None:
+            return self._at_new_points(step)
+        return lax.cond(self.queries.is_own[step], self._at_own_rows, self._at_new_points, step)
+
+    def _at_new_points(self, step: Int[Array, ""]) -> Float[Array, "b t columns"]:
+        predict = functools.partial(_at_new_points, self.options, self.params)
+        return blocks.batched(predict)(self.patches, self.roots, self.queries.points.x[step])
+
+    def _at_own_rows(self, step: Int[Array, ""]) -> Float[Array, "b t columns"]:
+        points = self.queries.points.take(step)
+        positions = self.queries.positions[step]
+        predict = functools.partial(_at_own_rows, self.options.kernel, self.params)
+        table = blocks.batched(predict)(self.patches, self.usable.jitter, points, positions)
+        if not self.options.with_residuals:
+            return table
+
+        def residuals() -> Float[Array, "b t scales"]:
+            patches = self.patches._replace(roots=self._part(self.all_roots))
+            return blocks.batched(_residuals_at_own_rows)(patches, self.usable.is_usable, positions)
+
+        zeros = jnp.zeros((*positions.shape, len(RESIDUAL_SCALES)), table.dtype)
+        averages = lax.cond(self.queries.wants_residuals, residuals, lambda: zeros)
+        return jnp.concatenate([table, averages], -1)
 
 
 @runtime.single_threaded
@@ -322,39 +438,18 @@ def answer_many(
     The loops' lengths are data, so one compiled program serves any spread of points over patches.
     Without `usable` the program is smaller, and can predict only at new points.
     """
-    kernel, with_residuals = options.value
-    _, size, _ = queries.positions.shape
-    at_new_points = blocks.batched(functools.partial(_at_new_points, kernel, params))
-    at_own_rows = blocks.batched(functools.partial(_at_own_rows, kernel, params))
-    to_table = blocks.batched(functools.partial(_to_table, with_residuals=with_residuals))
-    coordinates = blocks.batched(functools.partial(ops.coordinates, kernel, params))
 
     def visit_group(visit: Int[Array, ""], table: Array) -> Array:
-        group, first_step, end_step = queries.visits[visit]
-        patches, group_usable = jax.tree.map(
-            lambda a: products.part(a, group * size, size), (factors, usable)
-        )
-        if group_usable is not None:
-            patches, precision = lax.cond(
-                queries.restricts, blocks.batched(_restricted), _unrestricted, patches, group_usable
-            )
-        row_coordinates = coordinates(patches.x)
-        roots = blocks.batched(Triangular.of)(patches.roots)
+        number, first_step, end_step = queries.visits[visit]
+        group = _Group(options.value, params, factors, queries, usable, number)
 
         def take_step(step: Int[Array, ""], table: Array) -> Array:
-            points = queries.points.take(step)
-            branches = [lambda: at_new_points(patches, roots, points.x)]
-            if group_usable is not None:
-                positions = queries.positions[step]
-                jitter = group_usable.jitter
-                branches.append(lambda: at_own_rows(patches, precision, jitter, points, positions))
-            predicted = lax.switch(queries.is_own[step].astype(int), branches)
-            part = to_table(predicted, row_coordinates, coordinates(points.x))
-            return products.with_part(table, part[None], step)
+            return products.with_part(table, group.answer(step)[None], step)
 
         return lax.fori_loop(first_step, end_step, take_step, table)
 
-    blank = jnp.zeros((*queries.positions.shape, _table_width(with_residuals)), factors.x.dtype)
+    columns = 2 + len(RESIDUAL_SCALES) if options.value.with_residuals else 2
+    blank = jnp.zeros((*queries.positions.shape, columns), factors.x.dtype)
     _, _, end_steps = queries.visits.T
     return lax.fori_loop(0, jnp.sum(end_steps > 0), visit_group, blank)
 

@@ -79,6 +79,7 @@ def begin_compiling(cells: Cells, start: Callable[..., Any], seen: int | None = 
         points=_take_rows(cells, zeros),
         positions=zeros,
         restricts=np.False_,
+        wants_residuals=np.True_,
     )
     usable = _usable_rows(cells, rows, jitters, seen)
     start(patch.answer_many, _options(cells), cells.params, factors, queries, usable)
@@ -130,6 +131,7 @@ class _Routing:
         seen: If rows are left out, the number of leading training rows that may be used.
         positions: For each pair, where the point is among the patch's usable rows, or `PADDING`
             if it is new to the patch.
+        wants_residuals: Whether to average the residuals around rows that are left out.
     """
 
     def __init__(self, cells: Cells, points: Rows) -> None:
@@ -144,8 +146,9 @@ class _Routing:
             self.batch_rows = cells.rows_of(self.batches)
         self.seen: int | None = None
         self.positions = np.full(self.owners.size, PADDING, np.int32)
+        self.wants_residuals = True
 
-    def leave_out(self, rows: Int[np.ndarray, " t"], seen: int) -> None:
+    def leave_out(self, rows: Int[np.ndarray, " t"], seen: int, wants_residuals: bool) -> None:
         """Declares that the points are these rows. None may use itself, or a row from `seen` on."""
         # The key patch * n + row lets one sorted search find every pair among the patches' rows.
         n = len(self.cells.y)
@@ -157,6 +160,7 @@ class _Routing:
         is_held = keys[found] == wanted
         self.positions = np.where(is_held, found % self.cells.m, PADDING).astype(np.int32)
         self.seen = seen
+        self.wants_residuals = wants_residuals
 
     def _steps(
         self, batch: Int[np.ndarray, " batch"]
@@ -198,7 +202,8 @@ class _Routing:
             is_own=(positions != PADDING).any((1, 2)),
             points=self.points.take(pairs // blended).filled(),
             positions=positions.clip(0),
-            restricts=np.bool_(self.seen is not None),
+            restricts=np.bool_(self.seen is not None and self.seen < len(self.cells.y)),
+            wants_residuals=np.bool_(self.wants_residuals),
         )
 
     def _predict_batch(
@@ -255,9 +260,34 @@ def _route_new_points(cells: Cells, x: Float[np.ndarray, "t D"]) -> _Routing:
     return _Routing(cells, Rows(x, np.zeros(len(x), x.dtype)))
 
 
+def begin_one_by_one(cells: Cells, x: Float[np.ndarray, "t D"]) -> Callable[[], PatchPrediction]:
+    """Starts to predict a few new points from stored factors, with a call for each pair.
+
+    Returns:
+        A function that waits for the prediction. Until it is called the host is free, for instance
+        to start on another member of an ensemble.
+    """
+    options = _options(cells)
+    pending = []
+    for point, owners in zip(x, cells.nearest_patches(x), strict=True):
+        for batch, number in cells.places[owners]:
+            factors, _ = cells.stored[batch]
+            with workers.on_device_of(factors.roots):
+                arguments = (options, cells.params, factors, number, point)
+                pending.append(runtime.dispatch(patch.answer_one, *arguments))
+
+    def finish() -> PatchPrediction:
+        table = np.array([np.asarray(columns) for columns in pending], float)
+        return patch.blend(table.reshape(len(x), -1, table.shape[1]))
+
+    return finish
+
+
 def predict(cells: Cells, x_test: Float[Any, "t D"]) -> PatchPrediction:
     """Predicts at new points. Without stored factors, it factorises the patches that they need."""
     x = np.asarray(x_test)[:, : cells.x.shape[1]]  # without any column of known noise
+    if cells.are_few(len(x)):
+        return begin_one_by_one(cells, x)()
     compile_for(cells)
 
     def predict(chunk: Int[np.ndarray, " c"]) -> PatchPrediction:
@@ -287,18 +317,22 @@ def parts(
 
 
 def leave_one_out(
-    cells: Cells, rows: Int[np.ndarray, " t"], seen: int | None = None
+    cells: Cells, rows: Int[np.ndarray, " t"], seen: int | None = None, with_residuals: bool = True
 ) -> PatchPrediction:
     """Predicts each of these training rows without itself, and without any row from `seen` on.
 
     `seen` needs each patch to list its rows in increasing order, as `Cells.in_cells` does.
+    Without residuals, a patch that holds the row predicts it in O(1) time, and not in O(m^2).
     """
     usable = seen or len(cells.y)
     compile_for(cells, usable)
 
     def predict(chunk: Int[np.ndarray, " c"]) -> PatchPrediction:
         routing = _Routing(cells, _take_rows(cells, rows[chunk]))
-        routing.leave_out(rows[chunk], usable)
+        routing.leave_out(rows[chunk], usable, with_residuals)
         return patch.blend(routing.predict(_options(cells), cells.params))
 
-    return in_chunks(len(rows), predict)
+    predicted = in_chunks(len(rows), predict)
+    if with_residuals:
+        return predicted
+    return predicted._replace(loo_residual=predicted.loo_residual[:, :0])

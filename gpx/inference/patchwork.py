@@ -83,7 +83,8 @@ class Patchwork(Cells, matrices.LocallyConditioned):
     def leave_one_out(self, rows: Rows) -> Prediction:
         """Predicts each of these training rows without it, or any replicates averaged with it."""
         patch_runs.store(self)
-        predicted = patch_runs.leave_one_out(self, sites.places_among(self.rows(), rows))
+        places = sites.places_among(self.rows(), rows)
+        predicted = patch_runs.leave_one_out(self, places, with_residuals=False)
         noise_variance = np.exp(2 * np.asarray(self.params.log_noise_std))
         return Prediction(predicted.mean, predicted.variance, noise_variance)
 
@@ -137,9 +138,8 @@ class Patchwork(Cells, matrices.LocallyConditioned):
             factors, jitters = self.stored[number]
             rows = self.batch_rows[number]
             is_real = rows != PADDING
-            roots = np.asarray(factors.roots)
-            weights = matrices.weights_for(roots, targets[rows])
-            precision = np.einsum("bij,bij->bj", roots, roots)
+            weights = matrices.weights_for(np.asarray(factors.roots), targets[rows])
+            precision = np.asarray(factors.precision)
             residuals = np.abs(weights) / np.where(is_real, np.sqrt(precision), 1)
             residuals = np.where(is_real, residuals, patch.NO_RESIDUAL)
             return [

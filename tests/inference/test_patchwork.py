@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import gpx
-from gpx.inference import cells, patch_runs
+from gpx.inference import cells, patch, patch_runs
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.rows import Rows
 from gpx.runtime import tuning
@@ -77,6 +77,49 @@ def test_left_out_predictions_are_those_of_patches_without_the_row(m):
         without = dataclasses.replace(work, known_variance=np.where(is_hidden, 1e14, 0))
         actual = np.array([left_out.mean[place], left_out.variance[place]])
         assert_close(actual, moments(without, work.x[[row]])[0], 1e-6)
+
+
+@pytest.mark.parametrize("m", [640, 64])
+def test_few_points_are_predicted_one_by_one_as_they_are_among_many(m):
+    work, x_test = in_cells(600, m, overlap=3, with_residuals=True)
+    patch_runs.store(work)
+    points = np.resize(x_test, (100, 2))
+    assert work.are_few(3)
+    assert not work.are_few(100)
+    among_many = jax.tree.map(lambda field: field[:3], patch_runs.predict(work, points))
+    assert_close(patch_runs.predict(work, points[:3]), among_many, 1e-9)
+
+
+def test_residuals_are_those_of_refits_averaged_by_distance():
+    work, x_test = in_cells(120, 128, with_residuals=True)
+    patch_runs.store(work)
+
+    def averages(rows, point):
+        residuals = []
+        for row in rows:
+            others = rows[rows != row]
+            refit = dense.predict(work.params, work.x[others], work.y[others], work.x[[row]])
+            mean, variance = np.ravel(refit)
+            noise = np.exp(2 * work.params.log_noise_std)
+            residuals.append(abs(work.y[row] - mean) / np.sqrt(variance + noise))
+        (r2,) = cdist(work.project(point), work.project(work.x[rows]), "sqeuclidean")
+        weights = [(r2 / r2.mean() + offset) ** -power for offset, power in patch.RESIDUAL_SCALES]
+        return np.array([[np.average(residuals, weights=each) for each in weights]])
+
+    new = patch_runs.predict(work, x_test).loo_residual[:1]
+    assert_close(new, averages(np.arange(120), x_test[:1]), 1e-7)
+    own = patch_runs.leave_one_out(work, np.array([3]), seen=20).loo_residual
+    assert_close(own, averages(np.delete(np.arange(20), 3), work.x[[3]]), 1e-7)
+
+
+@pytest.mark.parametrize("m", [128, 64])
+def test_leaving_out_gives_the_same_moments_without_residuals(m):
+    work, _ = in_cells(120, m, with_residuals=True)
+    patch_runs.store(work)
+    rows = np.arange(120)
+    bare = patch_runs.leave_one_out(work, rows, with_residuals=False)
+    assert_close(bare[:2], patch_runs.leave_one_out(work, rows)[:2], 1e-12)
+    assert bare.loo_residual.shape == (120, 0)
 
 
 def test_predictions_do_not_depend_on_how_patches_are_batched(monkeypatch):

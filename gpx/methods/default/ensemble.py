@@ -22,12 +22,17 @@ from gpx.methods.default.error_bars import ErrorBars, MixturePrediction
 from gpx.methods.default.forecasting import Forecasting
 from gpx.methods.default.link import Inputs
 from gpx.methods.default.member import Member, MemberPrediction
-from gpx.runtime import workers
+from gpx.runtime import tuning, workers
 from gpx.types import Prediction
 
 Result = TypeVar("Result")
 _STATIC = {"static": True}
 _TINY = 1e-300  # keeps a denominator from zero
+
+
+def concatenated(trees: Sequence[Result]) -> Result:
+    """Joins pytrees of the same structure along the first axis of each array."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
 
 
 class HeldOutPredictions(NamedTuple):
@@ -192,7 +197,25 @@ class Ensemble:
         self.store()  # a loaded model has no factors yet
         width = self.members[0].posterior.x.shape[1]
         x = x[:, :width]  # without any column of known noise
-        return self.combine(self.map_members(lambda place: self.members[place].predict(x)), x)
+        return self.combine(self._predict_each(x), x)
+
+    def _predict_each(self, x: Float[np.ndarray, "t D"]) -> list[MemberPrediction]:
+        """Returns each member's prediction, on as many cores as the points can keep busy."""
+        posterior = self.members[0].posterior
+        if all(member.posterior.are_few(len(x)) for member in self.members):
+            # Threads would take longer to start than the work does.
+            begun = [member.begin_one_by_one(x) for member in self.members]
+            return [finish() for finish in begun]
+        if not posterior.is_exact:
+            return self.map_members(lambda place: self.members[place].predict(x))
+
+        # One patch is one core's work. So that no core idles, a job is one call for one member.
+        shape = posterior.query_shape
+        chunks = np.array_split(x, tuning.ceil_div(len(x), shape.steps * shape.points))
+        jobs = itertools.product(self.members, chunks)
+        patch_runs.compile_for(posterior)
+        done = workers.each(lambda job: Member.predict(*job), jobs)
+        return [concatenated([next(done) for _ in chunks]) for _ in self.members]
 
     def moments(self, x: Float[Array, "t D"]) -> Prediction:
         """Predicts as a pure JAX function, which can be traced and differentiated."""

@@ -1,5 +1,6 @@
 """One Gaussian process of the default's mixture, which models the targets or a map of them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,6 +122,12 @@ class Member(NamedTuple):
         inputs = self.inputs(x.astype(self.posterior.x.dtype))
         return self.in_target_units(patch_runs.predict(self.posterior, inputs), x)
 
+    def begin_one_by_one(self, x: Float[np.ndarray, "t D"]) -> Callable[[], MemberPrediction]:
+        """Starts to predict a few points from stored factors. The result waits for the answer."""
+        inputs = self.inputs(x.astype(self.posterior.x.dtype))
+        finish = patch_runs.begin_one_by_one(self.posterior, inputs)
+        return lambda: self.in_target_units(finish(), x)
+
     def predict_in_jax(self, x: Float[Array, "t D"]) -> MemberPrediction:
         """Predicts as a pure JAX function, which can be traced and differentiated."""
         return self.in_target_units(self.posterior.predict_in_jax(self.inputs(x)), x)
@@ -128,7 +135,7 @@ class Member(NamedTuple):
     def _mean_log_variance(self, rows: Int[np.ndarray, " t"]) -> float:
         """Returns the mean log variance of leave-one-out predictions of these training rows."""
         patch_runs.store(self.posterior)
-        raw = patch_runs.leave_one_out(self.posterior, rows)
+        raw = patch_runs.leave_one_out(self.posterior, rows, with_residuals=False)
         _, latent, noise = self.in_own_units(raw, self.posterior.x[rows])
         return float(np.mean(np.log(latent + noise)))
 

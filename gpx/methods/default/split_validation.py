@@ -21,12 +21,12 @@ from gpx.methods.default import error_bars, stacking
 from gpx.methods.default.candidates import Candidate
 from gpx.methods.default.constants import CONSTANTS
 from gpx.methods.default.effort import Effort
-from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions
+from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions, concatenated
 from gpx.methods.default.forecasting import Forecasting
 from gpx.methods.default.holdout import Holdout, SplitFolds
 from gpx.methods.default.member import Member, MemberPrediction
 from gpx.methods.default.replicates import AVERAGED
-from gpx.methods.default.validation import concatenated, kind_errors, noise_floor, series_spread
+from gpx.methods.default.validation import kind_errors, noise_floor, series_spread
 from gpx.runtime import workers
 
 

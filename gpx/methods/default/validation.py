@@ -6,7 +6,7 @@ form. So holding a row out costs no new factorisation, and no row is lost to the
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,13 +19,11 @@ from gpx.inference.selection import sites
 from gpx.methods.default import error_bars, kinds, replicates, stacking
 from gpx.methods.default.candidates import Candidate
 from gpx.methods.default.constants import CONSTANTS
-from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions
+from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions, concatenated
 from gpx.methods.default.holdout import Holdout
 from gpx.methods.default.member import Member, MemberPrediction
 from gpx.methods.default.series import SeriesScale
 from gpx.types import Prediction
-
-Tree = TypeVar("Tree")
 
 
 class _LeftOut(NamedTuple):
@@ -34,11 +32,6 @@ class _LeftOut(NamedTuple):
     x: Float[np.ndarray, "f D"]
     of_fold: PatchPrediction
     of_audit: PatchPrediction
-
-
-def concatenated(trees: Sequence[Tree]) -> Tree:
-    """Joins pytrees of the same structure along the first axis of each array."""
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
 
 
 def _leave_out(
