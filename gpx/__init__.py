@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from gpx.model.fitting.fit import fit
     from gpx.model.model import Model
     from gpx.model.prediction.distribution import distribution
-    from gpx.model.prediction.predict import predict
+    from gpx.model.prediction.predict import predict, predict_mean
     from gpx.model.prediction.predictor import predictor
     from gpx.model.prediction.sample import covariance, sample
     from gpx.model.storage.save_load import load, save
@@ -81,6 +81,7 @@ __all__ = [
     "plot",
     "plot_sweep",
     "predict",
+    "predict_mean",
     "predictor",
     "report",
     "rff",
@@ -114,6 +115,7 @@ _HOMES = {
     "plot": "model.explanation.plot",
     "plot_sweep": "harness.plots",
     "predict": "model.prediction.predict",
+    "predict_mean": "model.prediction.predict",
     "predictor": "model.prediction.predictor",
     "report": "harness.report",
     "sample": "model.prediction.sample",

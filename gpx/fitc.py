@@ -19,12 +19,12 @@ Deterministic Training Conditional ("dtc") keeps the exact prior there.
 from jaxtyping import ArrayLike, Float
 
 from gpx.inference import low_rank
-from gpx.inference.posterior import Posterior, covariance, predict, sample
+from gpx.inference.posterior import Posterior, covariance, mean, predict, sample
 from gpx.inference.woodbury import Approximation
 from gpx.kernels import se_ard
 from gpx.types import Kernel, Params, Scalar
 
-__all__ = ["covariance", "log_marginal_likelihood", "predict", "sample", "train"]
+__all__ = ["covariance", "log_marginal_likelihood", "mean", "predict", "sample", "train"]
 
 
 def log_marginal_likelihood(

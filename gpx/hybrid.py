@@ -15,12 +15,12 @@ from jaxtyping import ArrayLike, Float, Int
 
 from gpx import checks, fitc
 from gpx.inference import arguments
-from gpx.inference.posterior import Posterior, covariance, predict, sample
+from gpx.inference.posterior import Posterior, covariance, mean, predict, sample
 from gpx.kernels import se_ard
 from gpx.sod import log_marginal_likelihood, select
 from gpx.types import Kernel, Params
 
-__all__ = ["covariance", "log_marginal_likelihood", "predict", "sample", "select", "train"]
+__all__ = ["covariance", "log_marginal_likelihood", "mean", "predict", "sample", "select", "train"]
 
 
 def train(

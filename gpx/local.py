@@ -29,7 +29,15 @@ from gpx.inference.selection import rpc
 from gpx.kernels import augmented, closures, se_ard
 from gpx.types import Kernel, Params, Prediction, Scalar
 
-__all__ = ["covariance", "log_marginal_likelihood", "partition", "predict", "sample", "train"]
+__all__ = [
+    "covariance",
+    "log_marginal_likelihood",
+    "mean",
+    "partition",
+    "predict",
+    "sample",
+    "train",
+]
 
 
 class NoisyClusters(NamedTuple):
@@ -185,6 +193,33 @@ def predict(posterior: LocalPosterior, x_test: Float[ArrayLike, "t D"]) -> Predi
       1.0
     """
     return posterior.moments(augmented.queries(posterior.kernel, x_test, posterior.clusters.x))
+
+
+def mean(posterior: LocalPosterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, " t"]:
+    """Predicts the mean alone, k^T inv(C) y_c, in each point's own cluster.
+
+    It is the mean of `predict`, at the O(m) for each point of Table 1 of Chalupka et al. (2013).
+
+    Args:
+      posterior: the result of `train`.
+      x_test: the test inputs, of shape (t, D).
+
+    Returns:
+      The mean at each point.
+
+    Raises:
+      ValueError: if `x_test` is not a matrix with the columns of the training inputs.
+
+    Example:
+      >>> import jax, jax.numpy as jnp, gpx
+      >>> x = jnp.linspace(0, 3, 20)[:, None]
+      >>> clusters = gpx.local.partition(jax.random.key(0), x, jnp.sin(x[:, 0]), m=10)
+      >>> posterior = gpx.local.train(gpx.Params(0.0, 0.0, -3.0), clusters)
+      >>> round(float(gpx.local.mean(posterior, jnp.array([[1.5]]))[0]), 1)
+      1.0
+    """
+    x = augmented.queries(posterior.kernel, x_test, posterior.clusters.x)
+    return inference.mean(posterior, x)
 
 
 def covariance(posterior: LocalPosterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, "t t"]:

@@ -40,7 +40,15 @@ from gpx.linalg.products import dot
 from gpx.runtime import blocks, devices, tuning
 from gpx.types import Kernel, Params, Prediction, Scalar
 
-__all__ = ["covariance", "frequencies", "log_marginal_likelihood", "predict", "sample", "train"]
+__all__ = [
+    "covariance",
+    "frequencies",
+    "log_marginal_likelihood",
+    "mean",
+    "predict",
+    "sample",
+    "train",
+]
 
 # The spectral density of Matern nu is Student's t with 2 nu degrees of freedom (Rasmussen &
 # Williams 2006, section 4.2.1). The SE kernel's is its limit, the normal.
@@ -328,6 +336,12 @@ def _predict(posterior: FourierPosterior, x_test: Float[Array, "t D"]) -> Predic
     return Prediction(mean, variance, ops.noise_variance(posterior.params))
 
 
+@runtime.jit
+def _mean(posterior: FourierPosterior, x_test: Float[Array, "t D"]) -> Float[Array, " t"]:
+    """Returns the mean of `_predict`. Under `jit`, the work for the unused variance is dropped."""
+    return _predict(posterior, x_test).mean
+
+
 def _checked(
     params: Params, x: Any, y: Any, w: Any, kernel: Kernel, y_std: Any
 ) -> tuple[Params, Rows, Float[Array, "J D"]]:
@@ -441,6 +455,32 @@ def predict(posterior: FourierPosterior, x_test: Float[ArrayLike, "t D"]) -> Pre
       (3,)
     """
     return _predict(posterior, augmented.queries(posterior.kernel, x_test, posterior.frequencies))
+
+
+def mean(posterior: FourierPosterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, " t"]:
+    """Predicts the mean alone, phi^T inv(B) c.
+
+    It is the mean of `predict`, in O(m) for each point.
+
+    Args:
+      posterior: the result of `train`.
+      x_test: the test inputs, of shape (t, D).
+
+    Returns:
+      The mean at each point.
+
+    Raises:
+      ValueError: if `x_test` is not a matrix with the columns of the training inputs.
+
+    Example:
+      >>> import jax, jax.numpy as jnp, gpx
+      >>> x = jnp.linspace(0, 3, 20)[:, None]
+      >>> w = gpx.rff.frequencies(jax.random.key(0), 8, 1)
+      >>> posterior = gpx.rff.train(gpx.Params(0.0, 0.0, -2.0), x, jnp.sin(x[:, 0]), w)
+      >>> gpx.rff.mean(posterior, x[:3]).shape
+      (3,)
+    """
+    return _mean(posterior, augmented.queries(posterior.kernel, x_test, posterior.frequencies))
 
 
 def _test_features(posterior: FourierPosterior, x_test: ArrayLike) -> Float[Array, "m t"]:

@@ -14,13 +14,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from gpx import checks
 from gpx.inference import arguments, dense, exact_posterior
-from gpx.inference.posterior import Posterior, covariance, predict, sample
+from gpx.inference.posterior import Posterior, covariance, mean, predict, sample
 from gpx.inference.rows import Rows
 from gpx.inference.selection import picking
 from gpx.kernels import se_ard
 from gpx.types import Kernel, Params, Scalar
 
-__all__ = ["covariance", "log_marginal_likelihood", "predict", "sample", "select", "train"]
+__all__ = ["covariance", "log_marginal_likelihood", "mean", "predict", "sample", "select", "train"]
 
 
 def select(

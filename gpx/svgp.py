@@ -42,6 +42,7 @@ __all__ = [
     "covariance",
     "learn",
     "log_marginal_likelihood",
+    "mean",
     "posterior",
     "predict",
     "sample",
@@ -558,6 +559,37 @@ def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction
     x = augmented.queries(posterior.kernel, x_test, posterior.inducing)
     mean, variance = blocks.map_blocks(predict_block, x, tuning.block_rows(len(posterior.inducing)))
     return Prediction(mean, variance, ops.noise_variance(posterior.params))
+
+
+def mean(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, " t"]:
+    """Predicts the mean alone under q, which is k(inducing, x)^T (inv(L)^T mu).
+
+    It is the mean of `predict`. The bracket takes O(m^2) once, and each point then takes O(m).
+
+    Args:
+      posterior: the result of `posterior` or `train`.
+      x_test: the test inputs, of shape (t, D).
+
+    Returns:
+      The mean at each point.
+
+    Raises:
+      ValueError: if `x_test` is not a matrix with the columns of the training inputs.
+
+    Example:
+      >>> import jax.numpy as jnp, gpx
+      >>> x = jnp.linspace(0, 3, 20)[:, None]
+      >>> posterior = gpx.svgp.train(gpx.Params(0.0, 0.0, -3.0), x, jnp.sin(x[:, 0]), x[::4])
+      >>> round(float(gpx.svgp.mean(posterior, jnp.array([[1.5]]))[0]), 1)
+      1.0
+    """
+    weights = dot(posterior.q.mean, posterior.root)
+
+    def mean_of_block(x: Float[Array, "r D"]) -> Float[Array, " r"]:
+        return dot(weights, ops.matrix(posterior.kernel, posterior.params, posterior.inducing, x))
+
+    x = augmented.queries(posterior.kernel, x_test, posterior.inducing)
+    return blocks.map_blocks(mean_of_block, x, tuning.block_rows(len(posterior.inducing)))
 
 
 def covariance(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, "t t"]:

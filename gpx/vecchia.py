@@ -23,7 +23,15 @@ from gpx.inference.rows import Rows
 from gpx.kernels import augmented, ops, se_ard
 from gpx.types import Kernel, Params, Prediction, Scalar
 
-__all__ = ["covariance", "log_marginal_likelihood", "neighbours", "predict", "sample", "train"]
+__all__ = [
+    "covariance",
+    "log_marginal_likelihood",
+    "mean",
+    "neighbours",
+    "predict",
+    "sample",
+    "train",
+]
 
 
 def neighbours(
@@ -177,6 +185,31 @@ def predict(posterior: NeighbourPosterior, x_test: Float[ArrayLike, "t D"]) -> P
       1.0
     """
     return posterior.moments(augmented.queries(posterior.kernel, x_test, posterior.x))
+
+
+def mean(posterior: NeighbourPosterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, " t"]:
+    """Returns the mean of `predict`.
+
+    Unlike the other modules' `mean` it saves no time, as each point still needs a factorisation.
+
+    Args:
+      posterior: the result of `train`.
+      x_test: the test inputs, of shape (t, D).
+
+    Returns:
+      The mean at each point.
+
+    Raises:
+      ValueError: if `x_test` is not a matrix with the columns of the training inputs.
+
+    Example:
+      >>> import jax.numpy as jnp, gpx
+      >>> x = jnp.linspace(0, 3, 20)[:, None]
+      >>> posterior = gpx.vecchia.train(gpx.Params(0.0, 0.0, -3.0), x, jnp.sin(x[:, 0]), m=5)
+      >>> round(float(gpx.vecchia.mean(posterior, jnp.array([[1.5]]))[0]), 1)
+      1.0
+    """
+    return predict(posterior, x_test).mean
 
 
 def covariance(

@@ -1,20 +1,18 @@
 """Measures what a cell costs besides its four phases: memory, and the time for the mean alone."""
 
 import contextlib
-import dataclasses
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float
 
 from gpx import runtime
+from gpx.methods import running
 from gpx.model.model import Model
 from gpx.model.prediction import predictive
 from gpx.runtime.programs import Program
-from gpx.types import Prediction
 
 _RESET_PEAK = "5"  # what Linux takes, in /proc/self/clear_refs, to mean that
 
@@ -45,31 +43,11 @@ def peak_resident_bytes() -> int | None:
     return 1024 * int(match[1]) if match else None
 
 
-@dataclasses.dataclass(frozen=True)
-class MeanOf:
-    """A test phase that returns only its mean, so that the compiler drops the variance's work.
-
-    It is a frozen class, not a closure, so that equal ones share compiled programs.
-    """
-
-    test: Callable[..., Prediction]
-
-    def __call__(self, posterior: PyTree, x_test: Float[Array, "t D"]) -> Float[Array, " t"]:
-        """Returns the predictive mean."""
-        return self.test(posterior, x_test).mean
-
-
 def mean_only_seconds(model: Model, x: Float[np.ndarray, "t C"]) -> float | None:
-    """Returns the time to predict the mean alone, or None if the method cannot do only that.
-
-    Nothing can be dropped from a phase that runs on the host, so such a phase must bring its own
-    `mean_only(posterior, x_test)`.
-    """
-    phase: Any = getattr(model.method.test, "mean_only", None)
+    """Returns the time to predict the mean alone, or None if the method cannot do only that."""
+    phase = running.mean_phase(model.method, model._test_phase)
     if phase is None:
-        if getattr(model.method.test, "on_host", False):
-            return None
-        phase = MeanOf(model._test_phase)
+        return None
     z = predictive.kernel_inputs(model, x)
     with model._running():
         x_test = model._scaling.for_phases(z.astype(model.dtype, copy=False))

@@ -258,6 +258,12 @@ def _predict(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Predicti
 
 
 @runtime.jit
+def mean(posterior: LocalPosterior, x_test: Float[Array, "t D"]) -> Float[Array, " t"]:
+    """Returns the mean of `_predict`. Under `jit`, the work for the unused variance is dropped."""
+    return _predict(posterior, x_test).mean
+
+
+@runtime.jit
 def covariance(
     posterior: LocalPosterior, x_test: Float[Array, "t D"]
 ) -> tuple[Float[Array, "t t"], Float[Array, " t"]]:

@@ -95,9 +95,9 @@ class Posterior:
         for params in each:
             part = dataclasses.replace(self, kernel=augmented.bare(self.kernel), params=params)
             predictions = [runtime.run(Posterior.moments, part, block) for block in x_blocks]
-            mean = np.hstack([prediction.mean for prediction in predictions])
-            variance = np.hstack([prediction.variance for prediction in predictions])
-            parts.append((mean[: len(x)], variance[: len(x)]))
+            means = np.hstack([prediction.mean for prediction in predictions])
+            variances = np.hstack([prediction.variance for prediction in predictions])
+            parts.append((means[: len(x)], variances[: len(x)]))
         return parts
 
     def support(self) -> matrices.ConditioningSet:
@@ -134,6 +134,31 @@ def predict(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Prediction
       1.0
     """
     return _predict(posterior, augmented.queries(posterior.kernel, x_test, posterior.inputs))
+
+
+def mean(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, " t"]:
+    """Predicts the mean alone, weights^T k: equation 1 of Chalupka et al. (2013).
+
+    It is the mean of `predict`, at the O(m) for each point of their Table 1.
+
+    Args:
+      posterior: the result of `train`.
+      x_test: the test inputs, of shape (t, D).
+
+    Returns:
+      The mean at each point.
+
+    Raises:
+      ValueError: if `x_test` is not a matrix with the columns of the training inputs.
+
+    Example:
+      >>> import jax.numpy as jnp, gpx
+      >>> x = jnp.linspace(0, 3, 20)[:, None]
+      >>> posterior = gpx.exact.train(gpx.Params(0.0, 0.0, -3.0), x, jnp.sin(x[:, 0]))
+      >>> round(float(gpx.exact.mean(posterior, jnp.array([[1.5]]))[0]), 1)
+      1.0
+    """
+    return _mean(posterior, augmented.queries(posterior.kernel, x_test, posterior.inputs))
 
 
 def covariance(posterior: Posterior, x_test: Float[ArrayLike, "t D"]) -> Float[Array, "t t"]:
@@ -199,7 +224,7 @@ def sample(
     """
     x = augmented.queries(posterior.kernel, x_test, posterior.inputs)
     prior = ops.diagonal(posterior.kernel, posterior.params, x)
-    return draws.gaussian(key, _predict(posterior, x).mean, _covariance(posterior, x), prior, count)
+    return draws.gaussian(key, _mean(posterior, x), _covariance(posterior, x), prior, count)
 
 
 @runtime.jit
@@ -233,6 +258,12 @@ def _predict(posterior: Posterior, x_test: Float[Array, "t D"]) -> Prediction:
     block_rows = tuning.block_rows(len(posterior.inputs))
     mean, variance = blocks.map_blocks(predict_block, x_test, block_rows)
     return Prediction(mean, variance, ops.noise_variance(params))
+
+
+@runtime.jit
+def _mean(posterior: Posterior, x_test: Float[Array, "t D"]) -> Float[Array, " t"]:
+    """Returns the mean of `_predict`. Under `jit`, the work for the unused variance is dropped."""
+    return _predict(posterior, x_test).mean
 
 
 def moments(

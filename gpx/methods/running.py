@@ -82,6 +82,31 @@ def bound_test(method: Method, settings: Settings) -> Callable[..., Prediction]:
     return _WithSettings(method.test, settings) if takes_settings else method.test
 
 
+@dataclasses.dataclass(frozen=True)
+class MeanOf:
+    """A test phase that returns only its mean, so that the compiler drops the variance's work.
+
+    It is a frozen class, not a closure, so that equal ones share compiled programs.
+    """
+
+    test: Callable[..., Prediction]
+
+    def __call__(self, posterior: Any, x_test: Any) -> Any:
+        """Returns the predictive mean."""
+        return self.test(posterior, x_test).mean
+
+
+def mean_phase(method: Method, test: Callable[..., Prediction]) -> Callable[..., Any] | None:
+    """Returns a phase that predicts only the mean of the method's bound `test`, if there is one.
+
+    Nothing can be dropped from a phase that runs on the host, so such a phase must bring its own
+    `mean_only(posterior, x_test)`.
+    """
+    if hasattr(method.test, "mean_only"):
+        return method.test.mean_only
+    return None if _is_on_host(test) else MeanOf(test)
+
+
 def _objective(learned: Learned) -> float | None:
     """Returns what learning reached, averaged over any clusters that learned separately."""
     if learned.objective is None:

@@ -10,8 +10,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import gpx
-from gpx.harness import curves, resources, results, solving
+from gpx.harness import curves, results, solving
 from gpx.harness.data import folds
+from gpx.methods import running
 from tests.harness.test_sweep import DATA, X, Y, sweep
 
 # These have the shape of DATA, and so share its programs.
@@ -117,7 +118,7 @@ def test_the_mean_alone_has_none_of_the_variances_work(name):
         return jax.jit(test).lower(posterior, x).compile().cost_analysis()["flops"]
 
     posterior = jax.eval_shape(trained, params, x)
-    assert operations(resources.MeanOf(method.test)) < operations(method.test) / 5
+    assert operations(running.MeanOf(method.test)) < operations(method.test) / 5
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")

@@ -112,6 +112,12 @@ def test_a_point_alone_gets_the_answer_it_gets_in_a_batch(method):
 
 
 @every_method
+def test_the_mean_alone_is_predicts(method):
+    model = clean(method)
+    assert_close(gpx.predict_mean(model, X_TEST), gpx.predict(model, X_TEST).mean, 1e-9)
+
+
+@every_method
 def test_loaded_model_predicts_identically(method, tmp_path):
     gpx.save(clean(method), tmp_path / "model")
     loaded = gpx.load(tmp_path / "model")

@@ -4,7 +4,7 @@
 chunks, pads each, and hands it to `timed_prediction`, which runs the method's test phase.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -14,10 +14,12 @@ from jaxtyping import Float
 from gpx import methods, runtime
 from gpx.inference.selection import sites
 from gpx.kernels import coregional
+from gpx.methods import running
 from gpx.model.prediction import imputation
 from gpx.model.state import ModelState
 from gpx.runtime import devices, progress
 from gpx.transforms.features import Label
+from gpx.transforms.steps import Detrend
 from gpx.types import Prediction
 
 _CHUNK_ROWS = 2**14
@@ -73,13 +75,29 @@ def in_users_units(
     return jax.tree.map(np.asarray, model._scaling.user_prediction(prediction, z))
 
 
-def timed_prediction(model: ModelState, x: Float[np.ndarray, "t C"]) -> tuple[Prediction, float]:
-    """Runs the test phase once, on exactly these rows. Returns the prediction and its seconds."""
+def _mean_phase(model: ModelState) -> Callable[..., Any] | None:
+    """Returns a phase for the mean alone, unless there is none or the user's mean needs more."""
+    is_linear = all(isinstance(step, Detrend) for step in model._scaling.target_steps)
+    if not is_linear or model._response is not None:
+        return None
+    return running.mean_phase(model.method, model._test_phase)
+
+
+def timed_prediction(
+    model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool = False
+) -> tuple[Prediction, float]:
+    """Runs the test phase once, on exactly these rows. Returns the prediction and its seconds.
+
+    With `mean_only`, the variances are computed only if the mean needs them, and are else zeros.
+    """
     z = kernel_inputs(model, x)
+    mean_phase = _mean_phase(model) if mean_only else None
     with model._running():
         x_test = model._scaling.for_phases(z.astype(model.dtype, copy=False))
-        prediction, seconds = runtime.timed(model._test_phase, model._posterior, x_test)
-        prediction = devices.fetch(prediction)
+        result, seconds = runtime.timed(mean_phase or model._test_phase, model._posterior, x_test)
+        prediction = devices.fetch(result)
+    if mean_phase:
+        prediction = Prediction(prediction, np.zeros(len(x)), np.zeros(()))
     if np.shape(prediction.mean) != (len(x),) or np.shape(prediction.variance) != (len(x),):
         raise ValueError(
             f"Method {model.method.name} must predict a mean and a variance of shape ({len(x)},)."
@@ -99,21 +117,22 @@ def _first_rows(prediction: Prediction, count: int) -> Prediction:
     return Prediction._make(field[:count] if field.ndim else field for field in prediction)
 
 
-def _padded(model: ModelState, x: Float[np.ndarray, "t C"]) -> Prediction:
+def _padded(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
     """Predicts with the rows padded to a power of two, so that few shapes are ever compiled."""
     length = len(x)
     if not methods.predicts_from_patches(model.method):
         length = max(1 << (len(x) - 1).bit_length(), _FEWEST_PADDED_ROWS)
-    prediction, _ = timed_prediction(model, np.pad(x, ((0, length - len(x)), (0, 0)), mode="edge"))
+    padded = x.take(np.arange(length), axis=0, mode="clip")  # repeats the last row
+    prediction, _ = timed_prediction(model, padded, mean_only)
     return _first_rows(prediction, len(x))
 
 
-def _in_chunks(model: ModelState, x: Float[np.ndarray, "t C"]) -> Prediction:
+def _in_chunks(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
     size = _CHUNK_ROWS_FOR_PATCHES if methods.predicts_from_patches(model.method) else _CHUNK_ROWS
     chunks = []
     for start in range(0, len(x), size):
         progress.note(f"{start:,} of {len(x):,} rows")
-        chunks.append(_padded(model, x[start : start + size]))
+        chunks.append(_padded(model, x[start : start + size], mean_only))
     # A scalar noise variance is the same in every chunk.
     return jax.tree.map(lambda *each: np.concatenate(each) if each[0].ndim else each[0], *chunks)
 
@@ -124,13 +143,20 @@ def stack_targets(each: Iterable[Prediction]) -> Prediction:
     return Prediction._make(np.stack(np.broadcast_arrays(*field), -1) for field in fields)
 
 
-def predict_encoded(model: ModelState, x: Float[np.ndarray, "t C"]) -> Prediction:
-    """Returns what `gpx.predict` does, for inputs that are already encoded."""
+def predict_encoded(
+    model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool = False
+) -> Prediction:
+    """Returns what `gpx.predict` does, for inputs that are already encoded.
+
+    With `mean_only`, only the mean may be relied on.
+    """
     if model._targets:
-        return stack_targets(predict_encoded(part, x) for part in model._targets)
+        return stack_targets(predict_encoded(part, x, mean_only) for part in model._targets)
     if not len(x):  # predict any one point, to learn whether the noise variance is a scalar
-        return _first_rows(_padded(model, np.ones((1, x.shape[1]))), 0)
+        return _first_rows(_padded(model, np.ones((1, x.shape[1])), mean_only), 0)
     if model._response is not None:
         model._response.require_valid(x)
     with progress.showing("gpx.predict"):
-        return imputation.averaged_over(model, x, lambda filled: _in_chunks(model, filled))
+        return imputation.averaged_over(
+            model, x, lambda filled: _in_chunks(model, filled, mean_only)
+        )
