@@ -41,11 +41,13 @@ class Augmented:
       kernel: the kernel that the user named.
       trend: whether 1 + xa . xb is added, which is a unit normal prior on an offset and each slope.
       known_noise: whether the inputs of the phases end with the column of known noise variances.
+      holds_noise: whether the noise std stays at its start, and is not learned.
     """
 
     kernel: Kernel
     trend: bool = False
     known_noise: bool = False
+    holds_noise: bool = False
 
     def between(self, params: Params, xa: InputsA, xb: InputsB) -> Pairwise:
         """Returns the matrix, with any trend, between points that have no noise column."""

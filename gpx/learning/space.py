@@ -32,10 +32,15 @@ def slots_of(kernel: Kernel, params: Params) -> list[Slot]:
     """Describes each packed hyperparameter. A user's own function is taken to have lengthscales."""
     bare = augmented.bare(kernel)
     if isinstance(bare, Expression):
-        return bare.slots_of(params)
-    count = math.prod(np.shape(params.log_lengthscale))
-    lengthscales = [Slot("lengthscale", 0.0, "x", column) for column in range(count)]
-    return [Slot("std", 0.0, "y"), *lengthscales, Slot("noise_std", 0.0, "y")]
+        *others, noise = bare.slots_of(params)
+    else:
+        count = math.prod(np.shape(params.log_lengthscale))
+        lengthscales = [Slot("lengthscale", 0.0, "x", column) for column in range(count)]
+        others = [Slot("std", 0.0, "y"), *lengthscales]
+        noise = Slot("noise_std", 0.0, "y")
+    if isinstance(kernel, augmented.Augmented) and kernel.holds_noise:
+        noise = noise._replace(held=True)
+    return [*others, noise]
 
 
 class SearchSpace:

@@ -45,7 +45,7 @@ class Observations(NamedTuple):
     censored: Int[np.ndarray, " n"]
     known_variance: Vector
 
-    def take(self, rows: Int[np.ndarray, " r"] | slice) -> "Observations":
+    def take(self, rows: Int[np.ndarray, " r"]) -> "Observations":
         """Returns these rows."""
         return jax.tree.map(lambda field: field[rows], self)
 
@@ -76,10 +76,11 @@ class PseudoObservations(NamedTuple):
         return cavity.mean + gain * (self.y - cavity.mean), gain * self.variance
 
     def toward(self, new: Self, step: float, cavity: Cavity) -> "PseudoObservations":
-        """Returns factors that have moved this share of the way to `new`, in natural parameters.
+        """Returns factors that have moved part of the way to `new`.
 
-        All rows are updated at once, and whole steps can overshoot. The cavity's variance is added
-        while the factors are averaged, since an exact observation has no variance of its own.
+        All rows are updated at once, and whole steps can overshoot. So the old and the new are
+        averaged with the weights (1 - step) / (s_old + v) and step / (s_new + v). But for v, which
+        allows for exact observations with s = 0, that is the usual damping of natural parameters.
         """
         old_precision = (1 - step) / (self.variance + cavity.variance)
         new_precision = step / (new.variance + cavity.variance)
@@ -174,9 +175,13 @@ def common_prior(likelihood: Likelihood | None, observed: Observations) -> tuple
     of EM for independent draws g ~ N(mean, std^2). A few yes/no answers say nothing of the std,
     which then stays near its broad start.
     """
-    observed = observed.take(slice(None, None, len(observed.y) // _STARTING_ROWS + 1))
+    if len(observed.y) > _STARTING_ROWS:  # evenly spaced ranks, so that a rare class is not missed
+        ranks = np.linspace(0, len(observed.y) - 1, _STARTING_ROWS).round().astype(int)
+        observed = observed.take(np.lexsort((observed.y, observed.censored))[ranks])
     typical = _typical_values(likelihood, observed)
     mean = float(typical.mean())
+    # Large weights would pin each g to its own target, and so make the values seem widely spread.
+    observed = observed._replace(weight=observed.weight / observed.weight.mean())
     if likelihood is None:
         variance = float(typical.var()) or mean**2 or 1.0
     else:

@@ -28,16 +28,18 @@ class Likelihood(NamedTuple):
       support: the possible targets, in words, for the error that refuses any other.
 
     Example:
-      Waiting times, which are exponential with mean exp(g):
+      Waiting times, which are exponential with mean exp(g). A model can be pickled only if these
+      are functions of a module, and not lambdas.
 
-      >>> import jax.numpy as jnp, numpy as np, gpx
+      >>> import jax.numpy as jnp, numpy as np, scipy.stats, gpx
+      >>> def log_density(y, g):
+      ...     return np.where(y > 0, -g - y * np.exp(-g), -np.inf)
+      >>> def variance(g):
+      ...     return jnp.exp(2 * g)
+      >>> def gamma(mean, variance):
+      ...     return scipy.stats.gamma(mean**2 / variance, scale=variance / mean)
       >>> exponential = gpx.likelihoods.Likelihood(
-      ...     name="exponential",
-      ...     log_density=lambda y, g: np.where(y > 0, -g - y * np.exp(-g), -np.inf),
-      ...     mean=jnp.exp,
-      ...     variance=lambda g: jnp.exp(2 * g),
-      ...     link=np.log,
-      ...     support="positive numbers",
+      ...     "exponential", log_density, jnp.exp, variance, np.log, gamma, "positive numbers"
       ... )
       >>> round(float(exponential.log_density(1.0, 0.0)), 1)
       -1.0

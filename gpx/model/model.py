@@ -35,8 +35,9 @@ class Model(ModelState):
       optimiser: the name of the optimiser that learned the hyperparameters.
       scores: the default's "rmse", "r2" and "coverage_95" on a number of held-out "rows", and the
         "split" that held them out, such as "random" or "time:date". With a date and no declared
-        split, "later" has the same for a forecast. With a likelihood it has "log_loss" too, and
-        for two classes "auc" and "calibration_error". It is None if no rows were held out.
+        split, "later" has the same for a forecast. A likelihood or censoring adds "log_loss".
+        Two classes add "auc" and "calibration_error", and limits add their share, "censored".
+        It is None if no rows were held out.
       discounted: the rows that `robust=True` took for outliers.
 
     Example:

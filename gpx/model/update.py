@@ -105,7 +105,7 @@ def _update_one_target(model: Model, new: TrainingData, first_row: int) -> Model
             rows = rows._replace(y=rows.y - shift)
         posterior = posterior.update(rows.x, rows.y, rows.known_variance)
     model = _with_rows(dataclasses.replace(model, _scaling=scaling), posterior, new)
-    return bounds.widened(model, new.y[~is_outlier])
+    return bounds.widened(later_rows.with_wider_range(model, new), new.y[~is_outlier])
 
 
 def _update_correlated(model: Model, each: list[TrainingData]) -> list[Model]:

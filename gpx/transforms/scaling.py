@@ -139,13 +139,13 @@ class Scaling(NamedTuple):
       input_steps: the steps for inputs, in order. The last is a `Standardise`.
       target_steps: the steps for targets, in order. The last is a `Detrend`.
       known_noise: whether the rows bring a known noise variance.
-      mean_weight: the mean of the sample weights, if there are any.
+      unit_weight: if there are sample weights, the one that counts as an ordinary row.
     """
 
     input_steps: tuple[Any, ...]
     target_steps: tuple[Any, ...]
     known_noise: bool = False
-    mean_weight: float | None = None
+    unit_weight: float | None = None
 
     @classmethod
     def of(
@@ -287,7 +287,7 @@ class Scaling(NamedTuple):
     ) -> Rows:
         """Returns standardised rows at z, for targets that have been through any other step."""
         y = self.detrend.forward(pseudo.y, z)
-        known_variance = pseudo.variance / self.detrend.spread**2
+        known_variance = np.minimum(pseudo.variance / self.detrend.spread**2, _MAX_KNOWN_STD**2)
         return Rows(z.astype(dtype, copy=False), y.astype(dtype), known_variance.astype(dtype))
 
     def for_phases(

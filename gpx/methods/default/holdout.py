@@ -73,6 +73,17 @@ def _fewest_validated(settings: Settings) -> int:
     return calibration.FEWEST_ROWS if settings.fixed else CONSTANTS.split.fewest_validated
 
 
+def resampled(weights: Float[np.ndarray, " t"]) -> Int[np.ndarray, " t"]:
+    """Returns the places of t rows, each repeated in proportion to its weight.
+
+    Whatever is then chosen or scored on those rows is weighted, without knowing of it. The
+    resampling is systematic, so that rows of equal weight all stay.
+    """
+    levels = (np.arange(len(weights)) + 0.5) / max(len(weights), 1)
+    cumulative = np.cumsum(weights, dtype=float)
+    return np.searchsorted(cumulative, levels * cumulative[-1:].sum())
+
+
 class Holdout(NamedTuple):
     """The role of each of the shuffled rows. They lie in this order:
 
@@ -123,16 +134,8 @@ class Holdout(NamedTuple):
         return len(self.origin)
 
     def in_proportion(self, rows: Int[np.ndarray, " r"]) -> Int[np.ndarray, " r"]:
-        """Returns held-out rows to judge by: these, each repeated in proportion to any weight.
-
-        Whatever is then chosen or scored on them is weighted, without knowing of it. The resampling
-        is systematic, so that rows of equal weight all stay.
-        """
-        if self.weights is None or not len(rows):
-            return rows
-        cumulative = np.cumsum(self.weights[rows], dtype=float)
-        levels = (np.arange(len(rows)) + 0.5) / len(rows)
-        return rows[np.searchsorted(cumulative, levels * cumulative[-1])]
+        """Returns held-out rows to judge by: these, each repeated in proportion to any weight."""
+        return rows if self.weights is None else rows[resampled(self.weights[rows])]
 
     def weighted(self, weights: Float[np.ndarray, " n"]) -> "Holdout":
         """Returns the roles of rows that have these sample weights."""

@@ -210,7 +210,8 @@ def cross_validate(model: Model, split: str | None = None) -> Prediction:
     """Predicts each training row without that row, or without its time, group or block of places.
 
     The hyperparameters, the prior mean and the default's weights stay as they are. Where one of
-    several targets has a gap, it is predicted.
+    several targets has a gap, it is predicted. With a likelihood or censoring, the other rows keep
+    their pseudo-observations too, which the held-out targets have slightly influenced.
 
     At random, the default, `full`, `sod`, `fitc`, `hybrid`, `vfe` and `patches` leave out one row
     at a time, in closed form. Other methods are trained ten times, each without a tenth of the

@@ -105,7 +105,13 @@ def _scores_line(model: ModelState, title: str, scores: dict[str, Any]) -> str:
     errors = f"RMSE {_number(scores['rmse'])}, R squared {scores['r2']:.4g}"
     if "log_loss" in scores:
         errors += f", log loss {scores['log_loss']:.4g}"
-    return f"{title}: {errors}, {rows}; {scores['coverage_95']:.1%} lay within their 95% intervals"
+    line = f"{title}: {errors}, {rows}; {scores['coverage_95']:.1%} lay within their 95% intervals"
+    if share := scores.get("censored"):
+        line += (
+            f". Only the log loss is fair to the {share:.0%} that were limits: the other figures "
+            "count no error for a prediction on the right side of one"
+        )
+    return line
 
 
 def _held_out(model: ModelState) -> Iterator[str]:
@@ -203,8 +209,8 @@ def _notes(model: ModelState) -> Iterator[str]:
         yield model._posterior.explain()
     ending = _ENDINGS.get(model.stop_reason, model.stop_reason).format(model.evaluations)
     yield f"learning by {model.optimiser}: {ending}" if model.optimiser else f"learning: {ending}"
-    if model._scaling.mean_weight is not None:
-        yield f"a new row is taken to have the weight {model._scaling.mean_weight:.3g}"
+    if model._scaling.unit_weight is not None and not model._response:
+        yield f"a new row is taken to have the weight {model._scaling.unit_weight:.3g}"
     elif model._calibration != Calibration():
         latent, noise = model._calibration
         yield f"calibrated: latent variance x {latent:.3g}, noise variance x {noise:.3g}"

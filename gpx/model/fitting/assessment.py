@@ -13,6 +13,7 @@ from gpx.distributions import learning
 from gpx.learning import splits
 from gpx.learning.splits import Split
 from gpx.methods import calibration
+from gpx.methods.default import holdout
 from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions
 from gpx.model import split_columns
 from gpx.model.fitting import bounds, diagnostics, log_scores
@@ -52,6 +53,18 @@ def take_held_out(posterior: Any) -> tuple[Any, HeldOutSets]:
 def has_rows(held: HeldOutPredictions | None) -> TypeGuard[HeldOutPredictions]:
     """Returns whether any rows were held out."""
     return held is not None and len(held.rows) > 0
+
+
+def in_proportion(held: HeldOutSets, weight: Float[np.ndarray, " n"] | None) -> HeldOutSets:
+    """Returns the sets with each row repeated in proportion to its sample weight, if it has one."""
+    if weight is None:
+        return held
+
+    def resampled(own: HeldOutPredictions) -> HeldOutPredictions:
+        places = holdout.resampled(weight[own.rows])
+        return jax.tree.map(lambda field: field[places], own)
+
+    return HeldOutSets._make(resampled(own) if has_rows(own) else own for own in held)
 
 
 def _in_users_units(model: Model, held: HeldOutPredictions) -> tuple[TrainingData, Prediction]:
@@ -134,7 +147,10 @@ def _scores_of(
     rows, prediction = _in_users_units(model, held)
     predicted = distribution.from_moments(model, prediction, rows.y_std)
     low, high = predicted.interval(0.95)
-    of_likelihood = log_scores.scores(model._response, predicted, rows.y) if model._response else {}
+    of_likelihood = {}
+    if rows.pseudo is not None:
+        as_given = model._all_rows("gpx.fit").take(held.rows)
+        of_likelihood = log_scores.scores(model._response, predicted, as_given)
     mse = np.mean((prediction.mean - rows.y) ** 2)
     variance = np.var(rows.y)
     return of_likelihood | {

@@ -19,6 +19,7 @@ from gpx.checks import whole_number
 from gpx.inference.rows import Rows
 from gpx.kernels import ops, tabular
 from gpx.kernels.expression import Expression
+from gpx.learning import space
 from gpx.learning.splits import Split
 from gpx.linalg.jitter import factorisation_error
 from gpx.methods import Method, Settings, running
@@ -257,7 +258,12 @@ def run_method(job: Job, scaling: Scaling, rows: Rows, start: Params) -> running
         )
     if job.pad or settings.start == "screened":
         method = methods.as_fit_runs_it(method, settings)
-    settings = dataclasses.replace(settings, kernel=whole_kernel(settings.kernel, scaling))
+    kernel: Any = whole_kernel(settings.kernel, scaling)
+    if observations.is_noiseless(method, settings):
+        kernel = dataclasses.replace(kernel, holds_noise=True)
+        if job.params is None:
+            start = start._replace(log_noise_std=space.log_noise_floor(job.dtype))
+    settings = dataclasses.replace(settings, kernel=kernel)
     start = jax.tree.map(lambda field: np.asarray(field, job.dtype), start)
     with running_on(job):
         x = scaling.for_phases(rows.x, rows.known_variance)

@@ -9,7 +9,7 @@ from gpx import likelihoods
 from gpx.likelihoods import ep
 from gpx.likelihoods.ep import Cavity, PseudoObservations
 from gpx.methods.record import NOISE_SHARES, PSEUDO_OBSERVATIONS
-from gpx.model.fitting import bounds, observations, weights
+from gpx.model.fitting import bounds, observations, propagation, weights
 from gpx.model.model import Model
 from gpx.model.prediction import predictive
 from gpx.model.state import TrainingData
@@ -35,7 +35,7 @@ def _with_pseudo_observations(model: Model, new: TrainingData) -> TrainingData:
     """
     likelihood = likelihoods.resolve(model.settings.likelihood)
     exposure = model._response.exposure if model._response else None
-    observed = observations.of(new, exposure, model._scaling.logarithm)
+    observed = observations.of(new, exposure, model._scaling.logarithm, model._scaling.unit_weight)
     spread = float(model._scaling.detrend.spread)
 
     def factors(given: Model, rows: Int[np.ndarray, " r"]) -> PseudoObservations:
@@ -55,13 +55,35 @@ def as_method_takes(model: Model, new: TrainingData) -> TrainingData:
     """Returns new rows with whatever carries their likelihood or their weight to the method."""
     if model.settings.noise_column == PSEUDO_OBSERVATIONS:
         return _with_pseudo_observations(model, new)
-    if model._scaling.mean_weight is None:
+    if model._scaling.unit_weight is None:
         return new
     if new.weight is None:
         new = new._replace(weight=np.ones(len(new.y)))
     if model.settings.noise_column == NOISE_SHARES:
         return new
     return weights.with_noise(new, model._scaling, weights.noise_of(model))
+
+
+def with_wider_range(model: Model, new: TrainingData) -> Model:
+    """Returns an updated model that no longer takes its new rows' values for an extrapolation."""
+    if model.settings.noise_column != PSEUDO_OBSERVATIONS:
+        return model
+    scaling = model._scaling
+    means = np.asarray(predictive.predict_encoded(model._latent, new.x).mean)
+    low, high = propagation.plausible_range(means, scaling)
+    if response := model._response:
+        low = np.asarray(min(low, response.low))
+        high = np.asarray(max(high, response.high))
+        return dataclasses.replace(
+            model, _response=dataclasses.replace(response, low=low, high=high)
+        )
+    steps = tuple(
+        step._replace(ceiling=np.asarray(max(high, step.ceiling)))
+        if step is scaling.logarithm
+        else step
+        for step in scaling.target_steps
+    )
+    return dataclasses.replace(model, _scaling=scaling._replace(target_steps=steps))
 
 
 def require_like_training(model: Model, new: TrainingData, classes: Classes | None) -> None:
@@ -72,7 +94,7 @@ def require_like_training(model: Model, new: TrainingData, classes: Classes | No
         model._response.require_valid(new.x)
         observations.require_possible(model._response.likelihood, new.y)
         return
-    has_weights = model._scaling.mean_weight is not None
+    has_weights = model._scaling.unit_weight is not None
     has_limits = model.settings.noise_column == PSEUDO_OBSERVATIONS
     if new.y_std is not None and (has_weights or not model._scaling.known_noise):
         raise ValueError(

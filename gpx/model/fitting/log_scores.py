@@ -103,10 +103,23 @@ def calibration_error(probability: Vector, y: Vector) -> float:
     return float(sum(abs(np.sum(y[rows] - probability[rows])) for rows in bins) / len(y))
 
 
-def scores(response: Response, predicted: Distribution, y: Vector) -> dict[str, Any]:
-    """Returns the scores that a likelihood adds to the usual ones."""
-    log_loss = -np.mean(np.maximum(predicted.logpdf(y), _LEAST_LOG_PROBABILITY))
-    if response.likelihood is not likelihoods.bernoulli:
+def scores(
+    response: Response | None, predicted: Distribution, rows: TrainingData
+) -> dict[str, Any]:
+    """Returns the scores that a likelihood or censoring adds to the usual ones.
+
+    The log loss of a censored row is that of its side of the limit.
+    """
+    y = rows.y
+    log_probabilities = predicted.logpdf(y)
+    if rows.censored is not None:
+        of_side = np.where(rows.censored < 0, predicted.cdf(y), predicted.sf(y))
+        with np.errstate(divide="ignore"):
+            log_probabilities = np.where(rows.censored, np.log(of_side), log_probabilities)
+    log_loss = -np.mean(np.maximum(log_probabilities, _LEAST_LOG_PROBABILITY))
+    if rows.censored is not None:
+        return {"log_loss": float(log_loss), "censored": float(np.mean(rows.censored != 0))}
+    if response is None or response.likelihood is not likelihoods.bernoulli:
         return {"log_loss": float(log_loss)}
     probability = predicted.mean()
     return {

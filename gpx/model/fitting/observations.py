@@ -47,10 +47,33 @@ def without_exposure(table: Encoded, given: Any) -> Encoded:
     return table._replace(columns=tuple(columns))
 
 
+def is_noiseless(method: Method, settings: Settings) -> bool:
+    """Returns whether the latent value is the GP itself, with no noise to be learned.
+
+    A yes or a no cannot show overdispersion, so a named method is then the textbook's classifier.
+    """
+    return settings.likelihood == likelihoods.bernoulli.name and not method.chooses_noise
+
+
+def unit_weight(method: Method, settings: Settings, rows: TrainingData) -> float | None:
+    """Returns the sample weight that counts as one row in a likelihood, if there are weights.
+
+    It is 1 if no noise is learned. Otherwise it is the mean weight, because a row's own noise could
+    explain a heavy row away, and would grow to do so.
+    """
+    if rows.weight is None:
+        return None
+    learns_noise = not settings.fixed and not is_noiseless(method, settings)
+    return float(rows.weight.mean()) if learns_noise or method.chooses_noise else 1.0
+
+
 def of(
-    rows: TrainingData, exposure: int | None = None, logarithm: Logarithm | None = None
+    rows: TrainingData,
+    exposure: int | None = None,
+    logarithm: Logarithm | None = None,
+    unit: float | None = None,
 ) -> Observations:
-    """Returns the rows as EP takes them, given the position of any exposure and any transform."""
+    """Returns the rows as EP takes them, given any exposure's column, transform and unit weight."""
     zeros = np.zeros(len(rows.y))
     y = rows.y
     y_std = zeros if rows.y_std is None else rows.y_std
@@ -60,7 +83,7 @@ def of(
     return Observations(
         y=y,
         offset=zeros if exposure is None else np.log(rows.x[:, exposure]),
-        weight=zeros + 1 if rows.weight is None else rows.weight,
+        weight=(zeros + 1 if rows.weight is None else rows.weight) / (unit or 1),
         censored=zeros.astype(int) if rows.censored is None else rows.censored,
         known_variance=y_std**2,
     )

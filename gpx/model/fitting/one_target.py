@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from gpx import likelihoods
+from gpx.methods.default import holdout
 from gpx.model import split_columns
 from gpx.model.evaluation import cross_validate
 from gpx.model.fitting import (
@@ -35,6 +36,8 @@ def assessed(
       held: the held-out predictions that its method made, if any.
       row_numbers: for each of the model's rows, its number in the user's table.
     """
+    if model._response is not None:  # for Gaussian targets, the default has done so itself
+        held = assessment.in_proportion(held, model._all_rows("gpx.fit").weight)
     like_future_rows = held.validated
     if split_columns.declared(model.settings) and assessment.has_rows(held.across_split):
         like_future_rows = held.across_split
@@ -60,7 +63,10 @@ def _checked_for_skill(model: Model) -> Model:
     assert model._response is not None
     rows = model._all_rows("gpx.fit")
     mean, variance = refitting.cavities(model._latent)
-    prediction = model._response.predict(Prediction(mean, variance, np.zeros(())), rows.x)
+    judged = slice(None) if rows.weight is None else holdout.resampled(rows.weight)
+    rows = rows.take(judged)
+    latent = Prediction(mean[judged], variance[judged], np.zeros(()))
+    prediction = model._response.predict(latent, rows.x)
     warnings = dict.fromkeys([*model.warnings, *assessment.skill_warnings(model, rows, prediction)])
     return dataclasses.replace(model, warnings=tuple(warnings))
 

@@ -44,6 +44,12 @@ _MARGIN = 2  # in those stds, beyond the training rows' latent means
 _LEAST_BUDGET_SHARE = 0.3  # of `auto`'s seconds are left for the members, however slow the pilot
 
 
+def plausible_range(latent_means: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the latent values beyond which a prediction is an extrapolation, to be damped."""
+    margin = _MARGIN * scaling.detrend.spread
+    return np.asarray(latent_means.min() - margin), np.asarray(latent_means.max() + margin)
+
+
 class _State(NamedTuple):
     """Where EP has got to.
 
@@ -58,13 +64,6 @@ class _State(NamedTuple):
     scaling: Scaling
     latent_means: np.ndarray
     movement: float = math.inf
-
-    def plausible_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the latent values beyond which a prediction is an extrapolation to be damped."""
-        margin = _MARGIN * self.scaling.detrend.spread
-        low = self.latent_means.min() - margin
-        high = self.latent_means.max() + margin
-        return np.asarray(low), np.asarray(high)
 
 
 class _Problem(NamedTuple):
@@ -190,7 +189,7 @@ def _response(job: Job, state: _State, classes: Classes | None) -> Response:
     """Returns the likelihood's response, before any calibration."""
     assert job.settings.likelihood is not None
     spread = state.scaling.detrend.spread
-    low, high = state.plausible_range()
+    low, high = plausible_range(state.latent_means, state.scaling)
     return Response(
         low=low,
         high=high,
@@ -209,16 +208,21 @@ def run(job: Job, training: TrainingData, name: str | None, classes: Classes | N
     """Fits one target that has no gaps. Its likelihood is the job's, or else it is censored."""
     is_censored = likelihoods.resolve(job.settings.likelihood) is None
     logarithm = _logarithm_of_censored(job, training) if is_censored else None
-    observed = observations.of(training, job.exposure, logarithm)
+    unit_weight = observations.unit_weight(job.method, job.settings, training)
+    observed = observations.of(training, job.exposure, logarithm, unit_weight)
     job = job.with_settings(transform="none", noise_column=PSEUDO_OBSERVATIONS)
     settle = _with_default if job.method.validates_itself else _with_named_method
     model, state = settle(_Problem(job, training, observed, name))
 
     if not is_censored:
-        return dataclasses.replace(model, _response=_response(job, state, classes))
+        scaling = model._scaling._replace(unit_weight=unit_weight)
+        return dataclasses.replace(
+            model, _scaling=scaling, _response=_response(job, state, classes)
+        )
     if logarithm is None:
         return model
-    _, ceiling = state.plausible_range()  # targets may lie far above their limits
+    # Targets may lie far above their limits.
+    _, ceiling = plausible_range(state.latent_means, state.scaling)
     logarithm = logarithm._replace(ceiling=ceiling)
     scaling = model._scaling._replace(target_steps=(logarithm, *model._scaling.target_steps))
     return dataclasses.replace(model, _scaling=scaling)

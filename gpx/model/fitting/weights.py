@@ -3,7 +3,10 @@
 At the same hyperparameters, that gives the posterior that w copies of the row would. The noise is
 learned from the weighted errors, and not from the agreement of such copies, which would send it to
 zero. New rows are taken to have the mean weight, so multiplying all weights by a constant changes
-no prediction. Under `fixed=True` the given noise is that of weight 1, and so is a new row's.
+no prediction.
+
+A named method's `params` hold the noise of weight 1, which under `fixed=True` is a new row's too.
+The default's hold the noise of the mean weight.
 """
 
 import dataclasses
@@ -16,7 +19,7 @@ from gpx.likelihoods.ep import Cavity, PseudoObservations
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import NOISE_SHARES
 from gpx.model.fitting import job as jobs
-from gpx.model.fitting import refitting
+from gpx.model.fitting import observations, refitting
 from gpx.model.fitting.job import Job
 from gpx.model.model import Model
 from gpx.model.state import TrainingData
@@ -26,6 +29,7 @@ _MOST_ROUNDS = 5
 _FIRST_NOISE_SHARE = 0.1  # of the targets' variance
 _FACTORS_TRIED = np.geomspace(1e-2, 1e2, 97)  # on the noise variance, after each round
 _SETTLED = 1.15  # rounds end when the best of those is within this factor of 1
+_MOST_ROUNDING = 1e-3  # of the heaviest row's noise, which is found as a difference from s^2
 _MOST_JUDGED = 2**14  # rows
 
 
@@ -33,13 +37,13 @@ def _scaling(job: Job, training: TrainingData) -> Scaling:
     """Returns the scaling, with the targets' weighted mean and std."""
     assert training.weight is not None
     scaling = jobs.scaling_for(job, training.y, np.zeros(len(training.y)))
-    mean_weight = 1.0 if job.settings.fixed else float(training.weight.mean())
+    unit_weight = observations.unit_weight(job.method, job.settings, training)
     y = scaling.rows(training.x, training.y, None, "float64").y
     mean = np.average(y, weights=training.weight)
     std = np.sqrt(np.average((y - mean) ** 2, weights=training.weight)) or 1.0
     *steps, detrend = scaling.recentred(mean).target_steps
     detrend = detrend._replace(spread=np.asarray(detrend.spread * std))
-    return scaling._replace(target_steps=(*steps, detrend), mean_weight=mean_weight)
+    return scaling._replace(target_steps=(*steps, detrend), unit_weight=unit_weight)
 
 
 def with_noise(
@@ -79,10 +83,10 @@ def _with_named_method(
     A known variance must not be negative while the noise is learned. So the method is left to learn
     the noise of the heaviest row, and each row is given the rest of its own.
     """
-    assert training.weight is not None and scaling.mean_weight is not None
+    assert training.weight is not None and scaling.unit_weight is not None
     fits = refitting.Fits(job)
     bare = scaling._replace(target_steps=(scaling.detrend,))
-    noise = _FIRST_NOISE_SHARE * scaling.mean_weight * float(scaling.detrend.spread) ** 2
+    noise = _FIRST_NOISE_SHARE * scaling.unit_weight * float(scaling.detrend.spread) ** 2
     for number in range(_MOST_ROUNDS):
         rows = with_noise(training, scaling, noise, learned_share=1 / training.weight.max())
         assert rows.pseudo is not None
@@ -105,7 +109,7 @@ def _with_named_method(
         stop_reason=learned.stop_reason,
         optimiser=learned.optimiser,
         warnings=tuple(dict.fromkeys([*learned.warnings, *model.warnings])),
-        _calibration=Calibration(noise=1 / scaling.mean_weight),
+        _calibration=Calibration(noise=1 / scaling.unit_weight),
     )
 
 
@@ -120,6 +124,11 @@ def run(job: Job, training: TrainingData, name: str | None) -> Model:
     if job.method.chooses_noise:  # the default learns with each row's share of the noise itself
         return jobs.run_scaled(
             job.with_settings(noise_column=NOISE_SHARES), scaling, training, name
+        )
+    if training.weight.max() * np.finfo(job.dtype).eps > _MOST_ROUNDING:
+        raise ValueError(
+            f"sample_weight reaches {training.weight.max():.3g}, and {job.dtype} cannot hold so "
+            "small a share of the noise. Divide the weights by their mean."
         )
     if job.params is None or not job.settings.fixed:
         return _with_named_method(job, training, scaling, name)

@@ -166,7 +166,7 @@ def _observed(
 
     is standard normal, so g(z) has the row's own distribution, whatever its g. Where that is
     normal, or log-normal with r taken on the logarithms, the joint distribution is exact too.
-    A likelihood needs no copula: y is drawn from it, given each draw of the GP.
+    A likelihood needs no copula: y is drawn from its `distribution`, given each draw of the GP.
     """
     if model._response is not None:
         return model._response.distribution(*_given_draws(model, x, unit))._value(unit_noise)
