@@ -45,6 +45,32 @@ def _require_gaussian(job: jobs.Job, table: targets.Targets) -> None:
         )
 
 
+def _each_apart(job: jobs.Job, table: targets.Targets) -> Model:
+    """Fits a model to each target. All are checked first, so that no refusal wastes a fit."""
+    each = list(zip(table.each_beside(job.x), table.names, table.classes, strict=True))
+    if len(each) > 1:
+        for rows, _, classes in each:
+            one_target.prepared(job, rows, classes)
+    parts = [one_target.run(job, rows, name, classes) for rows, name, classes in each]
+    return targets.joined(parts, rows=table.beside(job.x))
+
+
+def _run(
+    job: jobs.Job, table: targets.Targets, shared: bool, correlated: bool, is_method_named: bool
+) -> Model:
+    """Fits the targets that have been read: together if that is asked for, and else apart."""
+    if correlated and shared:
+        raise ValueError("shared=True and correlated=True are two different models. Choose one.")
+    if correlated:
+        _require_gaussian(job, table)
+        correlating.require_suitable(job, is_method_named)
+        return correlating.fit(job, table)
+    if shared and len(table.values) > 1:
+        _require_gaussian(job, table)
+        return sharing.fit(job, table)
+    return _each_apart(job, table)
+
+
 def fit(
     x: Any,
     y: Any,
@@ -158,21 +184,7 @@ def fit(
         for values, name in zip(table.values, table.names, strict=True):
             bounds.require_inside(job.settings, values, name)
         _require_split_labels(job, table)
-        if correlated and shared:
-            raise ValueError(
-                "shared=True and correlated=True are two different models. Choose one."
-            )
-        if correlated or (shared and len(table.values) > 1):
-            _require_gaussian(job, table)
-        if correlated:
-            correlating.require_suitable(job, is_method_named=method is not None)
-            model = correlating.fit(job, table)
-        elif shared and len(table.values) > 1:
-            model = sharing.fit(job, table)
-        else:
-            each = zip(table.each_beside(job.x), table.names, table.classes, strict=True)
-            parts = [one_target.run(job, rows, name, classes) for rows, name, classes in each]
-            model = targets.joined(parts, rows=table.beside(job.x))
+        model = _run(job, table, shared, correlated, is_method_named=method is not None)
     if warning := frames.misaligned(x, y):
         model = dataclasses.replace(model, warnings=(warning, *model.warnings))
     diagnostics.announce(model.warnings)

@@ -197,13 +197,18 @@ def prepare(
     )
 
 
+def require_transformable(y: Float[np.ndarray, " n"], transform: str) -> None:
+    """Raises a ValueError if `transform` cannot take one of the targets. Gaps are ignored."""
+    if transform == "log" and np.any(y < 0):
+        raise ValueError(
+            f'transform="log" needs targets that are not negative, but row {np.nanargmin(y)} has '
+            f'{np.nanmin(y):.6g}. Use transform="auto", which shifts them first.'
+        )
+
+
 def logarithm_for(y: Float[np.ndarray, " n"], transform: str) -> Logarithm | None:
     """Returns the logarithm that `transform` asks to be taken of the targets, if any."""
-    if transform == "log" and y.min() < 0:
-        raise ValueError(
-            f'transform="log" needs targets that are not negative, but row {y.argmin()} has '
-            f'{y.min():.6g}. Use transform="auto", which shifts them first.'
-        )
+    require_transformable(y, transform)
     if transform == "log" or (transform == "auto" and is_skewed(y)):
         return Logarithm.of(y, 0.0 if y.min() > 0 else likeliest_shift(y))
     return None

@@ -1,6 +1,7 @@
 """Fitting one target from start to finish: its gaps, likelihood, outliers and assessment."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -73,14 +74,39 @@ def _checked_for_skill(model: Model) -> Model:
 
 def _fitted(job: Job, rows: TrainingData, name: str | None, classes: Classes | None) -> Model:
     """Fits rows that have no gaps, in the way that their likelihood and their noise call for."""
-    observations.require_suitable(job.settings, rows)
-    observations.require_informative(job.settings, rows)
     if likelihoods.resolve(job.settings.likelihood) or rows.censored is not None:
         return propagation.run(job, rows, name, classes)
     if rows.weight is not None:
         return weights.run(job, rows, name)
     fit = robust.run if job.settings.robust else jobs.run
     return fit(job, rows.y, rows.y_std, name)
+
+
+class _Prepared(NamedTuple):
+    """One target's request, with its likelihood chosen and only the rows where it is `present`."""
+
+    job: Job
+    rows: TrainingData
+    classes: Classes | None
+    present: Int[np.ndarray, " r"]
+
+
+def prepared(job: Job, rows: TrainingData, classes: Classes | None) -> _Prepared:
+    """Returns what `run` fits, or raises a ValueError if the target does not suit the options."""
+    job = job.with_settings(
+        likelihood=observations.chosen_likelihood(job.method, job.settings, rows, classes)
+    )
+    rows, classes = observations.as_classes(job.settings, rows, classes)
+    observations.require_suitable(job.settings, rows)
+    if likelihood := likelihoods.resolve(job.settings.likelihood):
+        observations.require_possible(likelihood, rows.y)
+    jobs.require_transformable(rows.y, job.settings.transform)
+    present = np.flatnonzero(~np.isnan(rows.y))
+    if len(present) < len(rows.y):
+        job = job.on_rows(present)
+        rows = rows.take(present)
+    observations.require_informative(job.settings, rows)
+    return _Prepared(job, rows, classes, present)
 
 
 def run(
@@ -94,17 +120,7 @@ def run(
       name: the target's label.
       classes: the user's labels for 0 and for 1, if it was given as two classes.
     """
-    job = job.with_settings(
-        likelihood=observations.chosen_likelihood(job.method, job.settings, rows, classes)
-    )
-    rows, classes = observations.as_classes(job.settings, rows, classes)
-    if likelihood := likelihoods.resolve(job.settings.likelihood):
-        observations.require_possible(likelihood, rows.y)
-    present = np.flatnonzero(~np.isnan(rows.y))
-    if len(present) < len(rows.y):
-        job = job.on_rows(present)
-        rows = rows.take(present)
-
+    job, rows, classes, present = prepared(job, rows, classes)
     model = _fitted(job, rows, name, classes)
     posterior, held = assessment.take_held_out(model._posterior)
     model = assessed(model, held, present)
