@@ -81,12 +81,12 @@ def sample_weights(given: TableLike | None, rows: int) -> Float[np.ndarray, " n"
     if given is None:
         return None
     array = as_float64("sample_weight", given)
-    if array.shape not in ((), (rows,)):
+    if array.shape not in ((), (rows,), (rows, 1)):
         raise ValueError(
             f"sample_weight must have one value for each of the {rows} rows, but has shape "
             f"{array.shape}."
         )
-    weights = np.array(np.broadcast_to(array, rows))
+    weights = np.array(np.broadcast_to(array.ravel(), rows))
     require_finite("sample_weight", weights)
     if np.any(weights < 0):
         raise ValueError(

@@ -102,7 +102,7 @@ def from_dataframe(table: TableLike) -> Frame | None:
     """
     if isinstance(table, Frame):
         return table
-    if isinstance(table, Mapping):
+    if isinstance(table, Mapping) and not hasattr(table, "toarray"):  # a sparse matrix may be one
         return _of_dict(table)
     if isinstance(table, list | tuple) and table and isinstance(table[0], Mapping):
         return _of_records(table)
