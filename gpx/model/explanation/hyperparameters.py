@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpx import likelihoods
 from gpx.inference.clusters import median_params
 from gpx.kernels.expression import Expression, Slot
 from gpx.kernels.packing import NOISE, pack
 from gpx.methods.default.kinds import table_of
+from gpx.methods.record import NOISE_SHARES, PSEUDO_OBSERVATIONS
 from gpx.model.state import ModelState
 from gpx.tables import encoding
 from gpx.transforms.features import features_of
@@ -19,6 +21,11 @@ _NO_EFFECT = 1e27  # only a column that was constant has a lengthscale beyond th
 _ROUGH_PARTS = {
     "matern32_weight": "fairly rough (Matern 3/2)",
     "matern12_weight": "rough (Matern 1/2)",
+}
+# What the Gaussian noise of the latent value is, under each likelihood.
+_LATENT_NOISES = {
+    likelihoods.bernoulli.name: "noise std, of the log odds",
+    likelihoods.poisson.name: "overdispersion std, of the log rate",
 }
 
 
@@ -118,6 +125,20 @@ def _rows_of_expression(kernel: Expression, params: Params, names: list[str]) ->
     return [*rows, Row("noise std", _marked_if_fixed(f"{math.exp(log_noise_std):.4g}", noise_slot))]
 
 
+def _noise_label(model: ModelState) -> str:
+    """Returns what the learned noise std is the size of."""
+    if model._response is not None:
+        return _LATENT_NOISES.get(model._response.likelihood.name, "noise std, of the latent value")
+    if model.settings.noise_column == NOISE_SHARES:
+        return "noise std, at the mean weight"
+    if model._scaling.mean_weight is not None:
+        return "noise std, at weight 1"
+    has_y_std = model._scaling.known_noise and not model.settings.robust
+    if model.settings.noise_column == PSEUDO_OBSERVATIONS:  # limits take the column of known noise
+        has_y_std = model._rows is not None and model._rows.y_std is not None
+    return "noise std, beyond y_std" if has_y_std else "noise std"
+
+
 def rows_of(model: ModelState) -> list[Row]:
     """Returns the table of hyperparameters. The default and correlated targets have too many."""
     kernel = model.settings.kernel
@@ -130,12 +151,10 @@ def rows_of(model: ModelState) -> list[Row]:
     else:
         *rows, noise = _rows_of_function(params, names)
 
-    if model._scaling.known_noise and not model.settings.robust:
-        noise = noise._replace(label="noise std, beyond y_std")
-    rows.append(noise)
+    rows.append(noise._replace(label=_noise_label(model)))
     if model._scaling.logarithm:
         for i, row in enumerate(rows):
-            if row.label.endswith("std"):
+            if row.label.endswith("std") or row is rows[-1]:
                 rows[i] = row._replace(label=f"{row.label}, of the logarithm")
     slopes = model._scaling.detrend.slopes
     if slopes is not None:
