@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from gpx import likelihoods
 from gpx.distributions.base import Distribution
 from gpx.learning import splits
 from gpx.learning.splits import Split
@@ -21,15 +22,44 @@ from gpx.types import Prediction
 
 _FOLDS = 5
 _MOST_ROWS = 2000  # more dots would add nothing to a plot
+_MOST_ROWS_OF_CLASSES = 20_000  # which are binned, and one class may be rare
 _FEWEST_UNSEEN = 20  # with fewer new rows than this, cross-validation says more
 
 
 class HeldOut(NamedTuple):
-    """Targets, their predictive distributions, and a caption that says how those were made."""
+    """Targets, their predictive distributions, and a caption that says how those were made.
+
+    `weight` and `censored` are as in `TrainingData`.
+    """
 
     y: Float[np.ndarray, " t"]
     predicted: Distribution
     source: str
+    weight: Float[np.ndarray, " t"] | None
+    censored: Int[np.ndarray, " t"] | None
+
+
+def has_classes(model: Model) -> bool:
+    """Returns whether a model of one target predicts the probability of a class."""
+    return model._response is not None and model._response.likelihood is likelihoods.bernoulli
+
+
+def as_recorded(model: Model, rows: TrainingData) -> TrainingData:
+    """Returns the rows with the weights and limits that they had in training, if none are given."""
+    training = model._rows
+    if training is None or (training.weight is None and training.censored is None):
+        return rows
+    seen = model._hashes(training.x, training.y)
+    given = model._hashes(rows.x, rows.y)
+    order = np.argsort(seen)
+    match = order[np.minimum(np.searchsorted(seen, given, sorter=order), len(seen) - 1)]
+    is_seen = seen[match] == given
+    if rows.censored is None and training.censored is not None:
+        rows = rows._replace(censored=np.where(is_seen, training.censored[match], 0))
+    # No weight would be right for a new row among weighted ones.
+    if rows.weight is None and training.weight is not None and is_seen.all():
+        rows = rows._replace(weight=training.weight[match])
+    return rows
 
 
 def _for_every_row(prediction: Prediction) -> Prediction:
@@ -40,11 +70,17 @@ def _for_every_row(prediction: Prediction) -> Prediction:
 def _cross_validated(model: Model, rows: TrainingData) -> tuple[TrainingData, Prediction]:
     """Returns enough rows for a plot, and a prediction of each that was made without it."""
     training = model._rows
-    has_every_row = training is not None and len(training.y) == model.n_train
-    if training is not None and has_every_row and model.method.validates_itself:
-        return training, cross_validate.of_one_target(model)
+    trained_on = rows._replace(weight=None)
+    if training is not None:
+        # Only the model's own rows have what a likelihood, limits or weights became for its method.
+        needs_own_rows = training.pseudo is not None or training.weight is not None
+        if len(training.y) == model.n_train and (needs_own_rows or model.method.validates_itself):
+            return training, cross_validate.of_one_target(model)
+        if needs_own_rows:
+            rows = trained_on = training
     folds_needed = math.ceil(_MOST_ROWS * _FOLDS / len(rows.y))
-    pieces = list(itertools.islice(cross_validate.by_folds(model, rows, _FOLDS), folds_needed))
+    every_fold = cross_validate.by_folds(model, trained_on, _FOLDS)
+    pieces = list(itertools.islice(every_fold, folds_needed))
     indices = np.hstack([fold for fold, _ in pieces])
     each = [_for_every_row(prediction) for _, prediction in pieces]
     return rows.take(indices), jax.tree.map(lambda *fields: np.hstack(fields), *each)
@@ -61,9 +97,10 @@ def _without_first_window(model: Model, split: Split) -> TrainingData:
     return rows if np.isnan(y).all() else rows._replace(y=y)
 
 
-def _some_of(is_wanted: np.ndarray) -> np.ndarray:
+def _some_of(model: Model, is_wanted: np.ndarray) -> np.ndarray:
     """Returns the indices of as many of the wanted rows as a plot shows, picked at random."""
-    return np.random.default_rng(0).permutation(np.flatnonzero(is_wanted))[:_MOST_ROWS]
+    most = _MOST_ROWS_OF_CLASSES if has_classes(model) else _MOST_ROWS
+    return np.random.default_rng(0).permutation(np.flatnonzero(is_wanted))[:most]
 
 
 def predictions(
@@ -88,7 +125,7 @@ def predictions(
     )
     source = f"rows {how}, cross-validated, hyperparameters kept"
     if is_unseen.sum() >= min(_FEWEST_UNSEEN, len(rows.y)):
-        rows = rows.take(_some_of(is_unseen))
+        rows = rows.take(_some_of(model, is_unseen))
         prediction = predictive.predict_encoded(model, rows.x)
         source = "rows that the model has not seen"
     elif split is not None:
@@ -100,7 +137,10 @@ def predictions(
     else:
         rows, prediction = _cross_validated(model, rows)
 
-    shown = _some_of(~np.isnan(rows.y))
+    shown = _some_of(model, ~np.isnan(rows.y))
     rows = rows.take(shown)
     prediction = Prediction._make(field[shown] for field in _for_every_row(prediction))
-    return HeldOut(rows.y, distribution.from_moments(model, prediction, rows.y_std), source)
+    predicted = distribution.from_moments(model, prediction, rows.y_std)
+    if rows.weight is not None:
+        source = f"weighted {source}"
+    return HeldOut(rows.y, predicted, source, rows.weight, rows.censored)
