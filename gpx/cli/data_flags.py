@@ -1,6 +1,6 @@
 """The flags that say how to read a user's file, and the functions that read it as they say."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from gpx import checks
 from gpx.cli import process
-from gpx.tables import dates, encoding, targets
-from gpx.tables.files import columns, reading
-from gpx.tables.files.table import ReadOptions, Table
+from gpx.tables import arrays, dates, encoding, targets
+from gpx.tables.files import columns, conversion, reading
+from gpx.tables.files.table import Chunk, ReadOptions, Table
 from gpx.tables.frames import Frame
 
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
+_SIDES = "-1 where the truth is below the target, 1 where it is above, and 0 where it was measured"
 
 
 class LabelledData(NamedTuple):
@@ -24,6 +25,8 @@ class LabelledData(NamedTuple):
         x: The inputs.
         y: The targets.
         y_std: Each row's known noise std, if --y_std names a column.
+        sample_weight: Each row's weight, if --sample_weight names a column.
+        censored: Each row's -1, 0 or 1, if --censored names a column.
         table: The file, for its path and its columns' names. Its rows have been consumed.
         layout: Where the file has each of these columns.
     """
@@ -31,6 +34,8 @@ class LabelledData(NamedTuple):
     x: Frame
     y: Frame
     y_std: Float[np.ndarray, " n"] | None
+    sample_weight: Float[np.ndarray, " n"] | None
+    censored: Float[np.ndarray, " n"] | None
     table: Table
     layout: columns.Layout
 
@@ -88,6 +93,17 @@ def define_columns(values: flags.FlagValues) -> None:
         "categorical", [], "Columns whose values are levels, even if they are numbers.", values
     )
     flags.DEFINE_string("y_std", None, "A column of each row's known noise std.", values)
+    flags.DEFINE_string(
+        "exposure",
+        None,
+        "A column, such as years at risk, that a count is in proportion to. It implies "
+        "--likelihood=poisson, and the rows to predict need it too.",
+        values,
+    )
+    flags.DEFINE_string(
+        "sample_weight", None, "A column of each row's weight. Only for gpx fit.", values
+    )
+    flags.DEFINE_string("censored", None, f"A column of {_SIDES}. Only for gpx fit.", values)
 
 
 def open_table(values: flags.FlagValues, source: str) -> Table:
@@ -105,7 +121,16 @@ def open_table(values: flags.FlagValues, source: str) -> Table:
 def read_training(values: flags.FlagValues, source: str) -> LabelledData:
     """Reads the columns that the flags choose, and tells the user what was read."""
     table = open_table(values, source)
-    layout = columns.choose(table, values.target, values.features, values.ignore, values.y_std)
+    layout = columns.choose(
+        table,
+        values.target,
+        values.features,
+        values.ignore,
+        y_std=values.y_std,
+        sample_weight=values.sample_weight,
+        censored=values.censored,
+        exposure=values.exposure,
+    )
     table.categorical += tuple(
         columns.find(table, name, "--categorical") for name in values.categorical
     )
@@ -156,10 +181,12 @@ def _read_columns(
     values: flags.FlagValues, table: Table, layout: columns.Layout, labels: tuple[str, ...] | None
 ) -> LabelledData:
     """Reads the columns of `layout`, and gives the inputs these labels."""
-    arrays = reading.whole_columns(
+    if layout.censored is not None:
+        table.chunks = _refusing_boolean_sides(table, table.chunks, layout.censored)
+    whole = reading.whole_columns(
         table, layout.used, len(layout.features), len(layout.targets), values.drop_missing
     )
-    array_of = dict(zip(layout.used, arrays, strict=True))
+    array_of = dict(zip(layout.used, whole, strict=True))
     x = Frame(
         [array_of[column] for column in layout.features],
         labels,
@@ -172,11 +199,42 @@ def _read_columns(
         columns.names_of(table, layout.targets),
         categories=_categories(table, layout.targets),
     )
-    y_std = None
+    y_std = sample_weight = censored = None
     if layout.y_std is not None:
         y_std = array_of[layout.y_std]
         checks.known_noise(y_std, f"In {table.source}, {table.label(layout.y_std)}")
-    return LabelledData(x, y, y_std, table, layout)
+    if layout.sample_weight is not None:
+        sample_weight = arrays.sample_weights(array_of[layout.sample_weight], len(x))
+        table.notes.append(f"Rows are weighted by {table.label(layout.sample_weight)}.")
+    if layout.censored is not None:
+        censored = array_of[layout.censored]
+        table.notes.append(_count_of_sides(table, layout.censored, censored))
+    return LabelledData(x, y, y_std, sample_weight, censored, table, layout)
+
+
+def _refusing_boolean_sides(table: Table, chunks: Iterator[Chunk], column: int) -> Iterator[Chunk]:
+    """Yields the chunks, unless the column of --censored has booleans, which would be read as 1."""
+    for chunk in chunks:
+        if conversion.holds_booleans(conversion.cells_of(table, chunk, column)):
+            raise ValueError(
+                f"In {table.source}, {table.label(column)} holds booleans, which do not say on "
+                f"which side. --censored needs {_SIDES}."
+            )
+        yield chunk
+
+
+def _count_of_sides(table: Table, column: int, sides: Float[np.ndarray, " n"]) -> str:
+    """Returns a note of how the column of --censored is understood, having checked its values."""
+    strays = np.setdiff1d(sides, [-1, 0, 1])
+    if len(strays):
+        raise ValueError(
+            f"In {table.source}, {table.label(column)} holds {strays[0]:g}. --censored needs "
+            f"{_SIDES}."
+        )
+    return (
+        f"By {table.label(column)}, the truth is below the target in {np.sum(sides < 0):,} rows, "
+        f"and above it in {np.sum(sides > 0):,}."
+    )
 
 
 def _categories(table: Table, chosen: Sequence[int]) -> dict[int, Sequence[object]]:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 from absl import flags
 
+from gpx import likelihoods
 from gpx.cli import data_flags, device_flags, model_flags, process
 from gpx.model.fitting import fit as fitting
 from gpx.model.fitting.diagnostics import FitWarning
@@ -57,6 +58,7 @@ def run(values: flags.FlagValues) -> None:
     devices = device_flags.start(values)
     data = data_flags.read_training(values, values.data)
     options = _one_value_each(model_flags.options(values, len(data.x.columns), data))
+    _require_storable(likelihoods.resolve(options.get("likelihood")))
 
     warnings.simplefilter("ignore", FitWarning)  # the summary ends with them
     model = fitting.fit(
@@ -67,6 +69,8 @@ def run(values: flags.FlagValues) -> None:
         budget_s=values.budget_s,
         devices=devices,
         y_std=data.y_std,
+        sample_weight=data.sample_weight,
+        censored=data.censored,
         shared=values.shared,
         correlated=values.correlated,
         **options,
@@ -75,9 +79,19 @@ def run(values: flags.FlagValues) -> None:
     model = dataclasses.replace(model, _file_columns=(data.layout.width, data.layout.features))
     save_load.save(model, out)
     if jax.process_index() == 0:
-        print(f"{model}\nSaved to {out}")
+        say = process.print_message if process.is_standard_output(out) else print
+        say(f"{model}\nSaved to {out}")
     if plot_path is not None:
         _save_plot(model, data, plot_path)
+
+
+def _require_storable(likelihood: likelihoods.Likelihood | None) -> None:
+    """Raises a ValueError, before any time is spent, if the model could not be saved."""
+    if likelihood is not None and likelihood not in likelihoods.BY_NAME.values():
+        raise ValueError(
+            f"A model file holds no code, and so not your likelihood {likelihood.name}. Call "
+            "gpx.fit in Python, and pickle the model. gpx sweep does take it."
+        )
 
 
 def _plot_path(values: flags.FlagValues, model_path: Path) -> Path | None:

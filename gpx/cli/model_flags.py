@@ -17,12 +17,13 @@ from typing import Any, TypeVar
 import numpy as np
 from absl import flags
 
-from gpx import kernels, methods
+from gpx import kernels, likelihoods, methods
 from gpx.cli import option_flags
 from gpx.cli.data_flags import LabelledData
 from gpx.kernels import parsing
 from gpx.learning.splits import Split
 from gpx.methods.record import CHOICES
+from gpx.model.fitting import observations
 from gpx.model.fitting.options import DTYPES
 from gpx.runtime import files
 from gpx.tables import encoding
@@ -75,6 +76,14 @@ def define(values: flags.FlagValues) -> None:
         None,
         "The two columns that are one place, such as east,north, or nothing for none. Default: "
         "recognised by their names.",
+        values,
+    )
+    flags.DEFINE_list(
+        "likelihood",
+        None,
+        "How targets vary about the function: gaussian, bernoulli for two classes, poisson for "
+        "counts or, in a sweep, your own as FILE.py:NAME. Default: bernoulli for two classes in "
+        "text, and in a default fit for booleans or 0s and 1s; else gaussian.",
         values,
     )
     flags.DEFINE_list(
@@ -157,7 +166,7 @@ def options(
     """Returns keyword arguments for `gpx.sweep`, for data with `width` input columns.
 
     An option that can be swept over is a list, and is present only if its flag was given. `data` is
-    the file that was read, if any, whose columns --split, --place and --lengthscale refer to.
+    the file that was read, if any, whose columns flags such as --split and --exposure refer to.
     """
     keywords: dict[str, Any] = option_flags.given(values)
     if values.split is not None:
@@ -165,6 +174,12 @@ def options(
         keywords["split"] = [str(Split(kind, _input_names(names, "--split", data)))]
     if values.place is not None:
         keywords["place"] = [_input_names(values.place, "--place", data)]
+    exposure = None
+    if values.exposure is not None:
+        (exposure,) = _input_names([values.exposure], "--exposure", data)
+        keywords["exposure"] = [exposure]
+    if values.likelihood is not None:
+        keywords["likelihood"] = [_likelihood(text) for text in values.likelihood]
     if values.bounds is not None:
         keywords["bounds"] = [_bounds(values.bounds)]
     for name in (*_CHOICE_FLAGS, "transform"):
@@ -184,7 +199,7 @@ def options(
     for name in (*_BOOLEAN_FLAGS, "max_iterations", "max_test_s_per_point", "dtype", "seed"):
         keywords[name] = values[name].value
     is_isotropic = kernels.se_iso in keywords.get("kernel", ())
-    keywords["params"] = _starting_params(values, width, data, is_isotropic)
+    keywords["params"] = _starting_params(values, width, data, exposure, is_isotropic)
     return keywords
 
 
@@ -223,6 +238,11 @@ def metric(reference: str) -> tuple[str, Any]:
     if not location:
         raise ValueError(f"--metrics takes FILE.py:NAME or MODULE:NAME, but has {reference!r}.")
     return name, _import_object(reference)
+
+
+def _likelihood(reference: str) -> likelihoods.Likelihood | str:
+    """Returns a name as it is, or the record that FILE.py:NAME or MODULE:NAME stands for."""
+    return _import_object(reference) if ":" in reference else reference
 
 
 def _input_names(names: Sequence[str], flag: str, data: LabelledData | None) -> tuple[str, ...]:
@@ -283,17 +303,21 @@ def _import_file(path: Path) -> ModuleType:
     return module
 
 
-def _feature_owners(width: int, data: LabelledData | None) -> list[int]:
+def _feature_owners(width: int, data: LabelledData | None, exposure: str | None) -> list[int]:
     """Returns the input column behind each feature. Text and gaps make several features of one."""
     if data is None:
-        return list(range(width))
-    table = encoding.learn(data.x, in_utc=True)
+        return [column for column in range(width) if str(column) != exposure]
+    table = observations.without_exposure(encoding.learn(data.x, in_utc=True), exposure)
     steps = features.for_any_kernel(table.x, table.columns)
     return [feature.owner for feature in features.features_of(steps, table.columns)]
 
 
 def _starting_params(
-    values: flags.FlagValues, width: int, data: LabelledData | None, is_isotropic: bool
+    values: flags.FlagValues,
+    width: int,
+    data: LabelledData | None,
+    exposure: str | None,
+    is_isotropic: bool,
 ) -> Params | None:
     """Returns the hyperparameters that the flags give, or None if the fit is to choose them."""
     lengthscales = numbers("lengthscale", values.lengthscale, float)
@@ -310,7 +334,9 @@ def _starting_params(
         )
 
     log_lengthscale: Any = np.log(lengthscales)  # NumPy's array, where Params declares JAX's
-    owners = _feature_owners(width, data)
+    owners = _feature_owners(width, data, exposure)
+    if exposure is not None and data is not None:  # it is the last input, and has no lengthscale
+        width -= 1
     if len(lengthscales) == 1:
         shape = () if is_isotropic else (len(owners),)
         log_lengthscale = np.full(shape, log_lengthscale[0])

@@ -1,7 +1,8 @@
 """Predict each row of a table with a saved model.
 
 The output has the columns mean, std (of an observation) and latent_std, in the order of the input
-rows. --quantiles=0.05 adds quantile_0.05, and --above=500 adds above_500. A row passed over by
+rows. A model of two classes adds the probability of the second, such as probability_yes.
+--quantiles=0.05 adds quantile_0.05, and --above=500 adds above_500. A row passed over by
 --drop_missing gets empty cells. With several targets, each has those columns, as mean_NAME and so
 on.
 
@@ -11,13 +12,15 @@ Example:
 
 import csv
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 import numpy as np
 import tqdm
 from absl import flags
 from jaxtyping import Bool, Float
 
+from gpx import likelihoods
 from gpx.cli import data_flags, model_flags, process
 from gpx.model.model import Model
 from gpx.model.prediction import distribution
@@ -28,6 +31,7 @@ from gpx.tables import encoding
 from gpx.tables.files import columns, marks, reading
 from gpx.tables.files.table import Table
 from gpx.tables.frames import Frame
+from gpx.types import Prediction
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -75,9 +79,10 @@ def run(values: flags.FlagValues) -> None:
     ):
         csv.writer(file, lineterminator="\n").writerow(header)
         for chunk in reading.stream(table, file_columns, is_text, values.drop_missing):
+            _require_exposures(model, table, chunk, inputs)
             x = _usable_inputs(chunk, inputs, len(model._columns), values.dates)
             outputs = _outputs(model, x, quantiles.values(), thresholds.values())
-            file.writelines(_csv_lines(outputs.reshape(-1, len(header)), chunk.is_usable))
+            file.writelines(_csv_lines(outputs, chunk.is_usable))
             bar.update(len(chunk.is_usable))
     data_flags.describe(table, bar.n, file_columns)
     process.print_message(f"Saved to {out}")
@@ -107,6 +112,22 @@ def _match_inputs(model: Model, table: Table) -> tuple[list[int], list[int]]:
     return inputs, columns.match(table, names, positions, training_width)
 
 
+def _require_exposures(
+    model: Model, table: Table, chunk: reading.ParsedChunk, inputs: list[int]
+) -> None:
+    """Locates a bad exposure in the file, as the model could only locate it in the chunk."""
+    response = model._parts[0]._response
+    position = None if response is None else response.exposure
+    if position is None or model._columns[position].kind != encoding.NUMBER:
+        return
+    is_bad = chunk.is_usable & ~(chunk.numbers[:, inputs.index(position)] > 0)
+    if is_bad.any():
+        raise ValueError(
+            f"{table.locate(chunk.origin, int(is_bad.argmax()))}: the exposure is missing, zero or "
+            "negative. Correct it. To predict a rate, give an exposure of 1."
+        )
+
+
 def _usable_inputs(
     chunk: reading.ParsedChunk, inputs: list[int], width: int, date_order: str | None
 ) -> Frame:
@@ -117,32 +138,45 @@ def _usable_inputs(
     return Frame(all_columns, date_order=date_order)[chunk.is_usable]
 
 
-def _header(model: Model, quantiles: Iterable[str], thresholds: Iterable[str]) -> list[str]:
+def _positive_class(target: Model) -> str | None:
+    """Returns the class whose probability a model of one target predicts, if it has classes."""
+    response = target._response
+    if response is None or response.likelihood is not likelihoods.bernoulli:
+        return None
+    _, positive = response.classes or (0, 1)
+    return str(positive)
+
+
+def _header(model: Model, quantiles: Collection[str], thresholds: Collection[str]) -> list[str]:
     """Returns the output's column names, in the order of `_outputs`."""
-    fields = ["mean", "std", "latent_std"]
-    fields += [f"quantile_{quantile}" for quantile in quantiles]
-    fields += [f"above_{threshold}" for threshold in thresholds]
-    if not model._targets:
-        return fields
-    # The field comes first, so that a spreadsheet cannot take a target's name for a formula.
-    return [
-        f"{field}_{target.target_name or index}"
-        for index, target in enumerate(model._targets)
-        for field in fields
-    ]
+    header = []
+    for index, target in enumerate(model._parts):
+        fields = ["mean", "std", "latent_std"]
+        if positive := _positive_class(target):
+            fields.append(f"probability_{positive}")
+        fields += [f"quantile_{quantile}" for quantile in quantiles]
+        fields += [f"above_{threshold}" for threshold in thresholds]
+        # The field comes first, so that a spreadsheet cannot take a target's name for a formula.
+        suffix = f"_{target.target_name or index}" if model._targets else ""
+        header += [field + suffix for field in fields]
+    return header
 
 
 def _outputs(
     model: Model, x: Frame, quantiles: Collection[float], thresholds: Collection[float]
-) -> Float[np.ndarray, "t *targets fields"]:
-    """Returns the fields that `_header` names, for each row and target."""
-    predicted = prediction.predict(model, x)
-    observation_std = np.sqrt(predicted.variance + predicted.noise_variance)
-    fields: list[np.ndarray] = [predicted.mean, observation_std, np.sqrt(predicted.variance)]
-    if quantiles or thresholds:
-        predictive = distribution.from_moments(model, predicted)
-        fields += [predictive.ppf(quantile) for quantile in quantiles]
-        fields += [predictive.sf(threshold) for threshold in thresholds]
+) -> Float[np.ndarray, "t columns"]:
+    """Returns the columns that `_header` names."""
+    whole = prediction.predict(model, x)
+    fields: list[Any] = []
+    for index, target in enumerate(model._parts):
+        own = Prediction._make(field[..., index] for field in whole) if model._targets else whole
+        fields += [own.mean, np.sqrt(own.variance + own.noise_variance), np.sqrt(own.variance)]
+        if _positive_class(target):
+            fields.append(own.mean)
+        if quantiles or thresholds:
+            predictive = distribution.from_moments(target, own)
+            fields += [predictive.ppf(quantile) for quantile in quantiles]
+            fields += [predictive.sf(threshold) for threshold in thresholds]
     return np.stack(fields, axis=-1)
 
 

@@ -1,5 +1,6 @@
 """What every gpx program does around its work: messages, errors, Ctrl-C and its output's path."""
 
+import contextlib
 import functools
 import io
 import os
@@ -13,6 +14,7 @@ from gpx.runtime import files
 
 # These come from the user's input or machine. Any other error is a bug, and keeps its traceback.
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError)
+_STDOUT = 1  # its file descriptor
 _INTERRUPTED_STATUS = 128 + signal.SIGINT  # as shells report Ctrl-C
 
 
@@ -58,6 +60,15 @@ def output_path(out: str, *inputs: str) -> Path:
         raise ValueError(f"Writing to {path} would overwrite an input. Choose another name.")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
+
+
+def is_standard_output(path: Path) -> bool:
+    """Returns whether what is written to `path` goes to standard output, as with /dev/stdout."""
+    with contextlib.suppress(OSError):  # there is no such file yet, or standard output is closed
+        status = path.stat()
+        # Windows gives every pipe and device the number 0.
+        return status.st_ino != 0 and os.path.samestat(status, os.fstat(_STDOUT))
+    return False
 
 
 def _show_once(shown: set[str], message: Warning | str, *_: object) -> None:

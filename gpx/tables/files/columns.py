@@ -1,4 +1,4 @@
-"""Decides which columns of a file are the inputs, the targets and the known noise."""
+"""Decides which columns of a file are the inputs, the targets and what is known of those."""
 
 import re
 from collections.abc import Sequence
@@ -18,18 +18,22 @@ class Layout(NamedTuple):
         features: The input columns, in the model's order.
         targets: The target columns.
         y_std: The column of known noise stds, if there is one.
+        sample_weight: The column of the rows' weights, if there is one.
+        censored: The column that says on which side of each target the truth is, if there is one.
     """
 
     width: int
     features: tuple[int, ...]
     targets: tuple[int, ...]
     y_std: int | None = None
+    sample_weight: int | None = None
+    censored: int | None = None
 
     @property
     def used(self) -> tuple[int, ...]:
-        """The columns to read: the inputs, then the targets, then any noise stds."""
-        noise = () if self.y_std is None else (self.y_std,)
-        return self.features + self.targets + noise
+        """The columns to read: the inputs, the targets, and then those that describe targets."""
+        others = (self.y_std, self.sample_weight, self.censored)
+        return self.features + self.targets + tuple(each for each in others if each is not None)
 
 
 def find(table: Table, column: str, wanted_by: str) -> int:
@@ -61,6 +65,9 @@ def choose(
     features: Sequence[str],
     ignore: Sequence[str],
     y_std: str | None = None,
+    sample_weight: str | None = None,
+    censored: str | None = None,
+    exposure: str | None = None,
 ) -> Layout:
     """Returns the layout that the flags of these names ask for. Columns are given as for `find`.
 
@@ -71,6 +78,9 @@ def choose(
         features: The inputs. By default they are all the columns that have no other role.
         ignore: Columns to leave out.
         y_std: The column of known noise stds.
+        sample_weight: The column of weights.
+        censored: The column of the sides on which targets are censored.
+        exposure: The column of exposures. It joins the inputs, as each prediction needs it too.
 
     Raises:
         ValueError: If a column does not exist or has two roles, or the defaults are in doubt.
@@ -78,15 +88,14 @@ def choose(
     targets = [find(table, column, "--target") for column in _split_targets(table, target)]
     excluded = {find(table, column, "--ignore") for column in ignore}
     inputs = list(dict.fromkeys(find(table, column, "--features") for column in features))
-    noise = None
-    if y_std is not None:
-        noise = find(table, y_std, "--y_std")
-        if noise in inputs or noise in targets[:1]:
-            raise ValueError(
-                f"--y_std names {table.label(noise)}, which is also the target or in --features. "
-                "Name the column of noise stds."
-            )
-        excluded.add(noise)
+    named = {
+        "y_std": y_std,
+        "sample_weight": sample_weight,
+        "censored": censored,
+        "exposure": exposure,
+    }
+    roles = _single_columns(table, named, inputs, targets)
+    excluded.update(roles.values())
 
     width = len(table.names)
     free = [column for column in range(width) if column not in excluded and column not in inputs]
@@ -113,7 +122,9 @@ def choose(
             f"{table.source} has no input column beside the target. "
             f"Its columns are {_listing(table)}."
         )
-    return Layout(width, tuple(inputs), tuple(targets), noise)
+    if exposure is not None:
+        inputs.append(roles.pop("exposure"))
+    return Layout(width, tuple(inputs), tuple(targets), **roles)
 
 
 def names_of(table: Table, columns: Sequence[int]) -> tuple[str, ...] | None:
@@ -157,6 +168,30 @@ def match(
         f"{table.source} has {len(table.names)} columns and they cannot be matched by name. "
         f"Give it the {len(positions)} that are needed, or all {width} of the training file."
     )
+
+
+def _single_columns(
+    table: Table, named: dict[str, str | None], inputs: list[int], targets: list[int]
+) -> dict[str, int]:
+    """Returns the column that each of these flags names, having checked that it has one role."""
+    found: dict[str, int] = {}
+    for flag, name in named.items():
+        if name is None:
+            continue
+        column = find(table, name, f"--{flag}")
+        is_input = column in inputs and flag != "exposure"
+        if is_input or column in targets:
+            raise ValueError(
+                f"--{flag} names {table.label(column)}, which is also the target or in --features. "
+                "Name a column of its own."
+            )
+        for other_flag, other in found.items():
+            if other == column:
+                raise ValueError(
+                    f"--{other_flag} and --{flag} both name {table.label(column)}. Leave one out."
+                )
+        found[flag] = column
+    return found
 
 
 def _columns_named(table: Table, name: str) -> list[int]:

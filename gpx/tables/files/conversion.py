@@ -55,6 +55,11 @@ def holds_text(cells: Cells, is_input: bool) -> bool | None:
     return word_count > 0 and (len(counts) <= 2 or word_count == sum(counts.values()))
 
 
+def holds_booleans(cells: Cells) -> bool:
+    """Returns whether the cells are booleans, or text that spells them."""
+    return cells.dtype == bool if isinstance(cells, np.ndarray) else levels.spell_booleans(cells)
+
+
 def as_text(table: Table, cells: Cells) -> np.ndarray:
     """Returns stripped text, with None for sure gaps. An array of dates is returned as it is.
 
@@ -75,15 +80,13 @@ def as_target(table: Table, chunk: Chunk, column: int, cells: Cells) -> np.ndarr
     A limit stays text, such as "<0.7", with a decimal point whatever the file has.
     """
     if isinstance(cells, np.ndarray):
-        is_boolean = cells.dtype == bool
         sides = np.zeros(len(cells), int)
     else:
-        is_boolean = levels.spell_booleans(cells)
         sides = np.array([numbers.split_limit(cell)[0] for cell in cells])
     values = as_numbers(
         table, chunk, column, _without_sides(cells) if sides.any() else cells, is_input=False
     )
-    if is_boolean:
+    if holds_booleans(cells):
         return np.where(np.isnan(values), np.array(None), values == 1)
     if not sides.any():
         return values

@@ -142,8 +142,9 @@ def _with_usual_missing_marks(sample: list[Row], missing: tuple[str, ...]) -> li
 
 
 def _with_bare_limits(sample: list[Row]) -> list[Row]:
-    """Respells limits among numbers, such as <0.7, as numbers. The first row may hold names."""
-    first, *rest = sample
+    """Respells limits among numbers, such as <0.7, as numbers. A first row of names is kept."""
+    names = [] if _has_number(sample[0].cells) else sample[:1]
+    rest = sample[len(names) :]
     limits = {
         (column, cell): numbers.split_limit(cell)[1]
         for row in rest
@@ -158,7 +159,7 @@ def _with_bare_limits(sample: list[Row]) -> list[Row]:
     bare = {key: number for key, number in limits.items() if key[0] in numeric}
     if not bare:
         return sample
-    return [first] + [
+    return names + [
         Row(line, [bare.get((column, cell), cell) for column, cell in enumerate(cells)])
         for line, cells in rest
     ]
