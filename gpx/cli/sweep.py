@@ -14,7 +14,7 @@ import numpy as np
 from absl import flags
 
 from gpx.cli import data_flags, device_flags, model_flags, process
-from gpx.harness import report, results, sweeping
+from gpx.harness import non_gaussian, report, results, sweeping
 from gpx.harness.data import dataset, folds, named
 from gpx.tables.frames import TableLike
 
@@ -98,6 +98,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
     """Runs the cells of the sweep that --out does not hold yet, and writes the report."""
+    non_gaussian.refuse_row_options(name for name in values if values[name].value is not None)
     names = sweeping.PAPER_METHODS if values.methods is None else values.methods
     methods = [model_flags.method(name) for name in names]
     budgets = model_flags.numbers("budgets", values.budgets, float)

@@ -15,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from gpx import likelihoods
 from gpx.harness.results import Record
 from gpx.kernels import ops, parsing
 from gpx.kernels.expression import Expression
 from gpx.kernels.term import OwnTerm
+from gpx.likelihoods import Likelihood
 from gpx.methods import Method, Settings, is_built_in
 from gpx.model.fitting import job as jobs
 from gpx.model.fitting import options as fit_options
@@ -65,6 +67,14 @@ def _kernel_label(kernel: Kernel) -> str:
     return f"{name}@{digest(code)[:_CODE_DIGITS]}"
 
 
+def _likelihood_label(likelihood: Likelihood) -> str:
+    """Returns the name of a user's likelihood, followed by a hash of its functions."""
+    code = [
+        [getattr(each, "__name__", ""), _code_of(each)] for each in likelihood if callable(each)
+    ]
+    return f"{likelihood.name}@{digest(code)[:_CODE_DIGITS]}"
+
+
 def _method_digest(method: Method) -> str:
     """Returns a hash of the phases that the user wrote. gpx's own may change between releases."""
     code = []
@@ -105,6 +115,8 @@ class Cell:
             value = getattr(self.settings, name)
             if value != default and name != "budget_s":  # a budget is the cell's size
                 options[name] = value
+        if isinstance(self.settings.likelihood, Likelihood):
+            options["likelihood"] = _likelihood_label(self.settings.likelihood)
         options.update(self.settings.own)
 
         # For a method that makes these choices, the default is to leave them to it.
@@ -137,8 +149,12 @@ class Cell:
 
     @property
     def has_users_code(self) -> bool:
-        """Whether the method or the kernel is a user's own, and so may have been edited."""
-        return not is_built_in(self.method) or not parsing.is_data(self.settings.kernel)
+        """Whether the method, kernel or likelihood is a user's own, and so may have been edited."""
+        return (
+            not is_built_in(self.method)
+            or not parsing.is_data(self.settings.kernel)
+            or isinstance(self.settings.likelihood, Likelihood)
+        )
 
     def identity(self, shared: Record) -> str:
         """Returns the `cell` field of this cell's record, given those that its split's share."""
@@ -156,6 +172,8 @@ def _size(settings: Settings) -> float:
 
 def as_list(value: Any) -> list[Any]:
     """Returns the values to sweep over, given either one value or several."""
+    if isinstance(value, Likelihood):  # which is a tuple
+        return [value]
     return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
 
 
@@ -195,6 +213,8 @@ def plan(
             given = dict(zip(swept, combination, strict=True))
             for size in _sizes(method, m):
                 settings = jobs.resolve(table, method, size, params, given).settings
+                if settings.likelihood == likelihoods.GAUSSIAN:  # the same cell as without it
+                    settings = dataclasses.replace(settings, likelihood=None)
                 given_kernels[settings] = given.get("kernel")
         for settings in sorted(given_kernels, key=_size):
             for run in range(runs):

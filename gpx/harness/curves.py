@@ -32,6 +32,7 @@ COSTS = {
     **PAPER_COSTS,
 }
 ERRORS = {"smse": "SMSE", "msll": "MSLL"}
+_BASELINE_OPTIONS = ("likelihood", "exposure", "bounds")  # they decide what MSLL is measured from
 
 
 def _value(record: Record, field: str) -> float:
@@ -192,6 +193,15 @@ class Comparison:
         folds = {record.get("fold") for record in self.records}
         return f"{len(folds)} folds of {text}" if len(folds) > 1 else text
 
+    @property
+    def ranked_errors(self) -> list[str]:
+        """The errors that can rank the curves. MSLL cannot if their baselines differ."""
+        baselines = {
+            json.dumps([curve.options.get(name) for name in _BASELINE_OPTIONS])
+            for curve in self.curves
+        }
+        return ["smse"] if len(baselines) > 1 else list(ERRORS)
+
     def has(self, field: str) -> bool:
         """Returns whether any point has a mean of this field."""
         points = [point for curve in self.curves for point in curve.points]
@@ -208,6 +218,11 @@ class Comparison:
         points = [point for curve in self.curves for point in curve.points]
         if len({frozenset(run.get("fold") for run in point.runs) for point in points}) > 1:
             cautions.append("Some means are over fewer folds than others, and so do not compare.")
+        if "msll" not in self.ranked_errors:
+            cautions.append(
+                "The curves differ in likelihood, exposure or bounds, so their MSLL and NLL are "
+                "not on one scale. Compare their SMSE, or the CRPS in the records."
+            )
         if len(self.hardware) > 1:
             cautions.append(
                 "Warning: timings from different hardware share this plot "

@@ -17,14 +17,15 @@ from gpx.types import Prediction
 AFFORDABLE_ROWS = 2000  # learning the exact GP then takes seconds on one core
 DISTANCES = ("exact_mean_distance", "exact_variance_distance")
 # These options say what model is approximated, and not how.
-_MODEL_OPTIONS = ("kernel", "trend", "transform", "robust", "fixed", "params")
+_TARGET_OPTIONS = ("likelihood", "exposure", "bounds")
+_MODEL_OPTIONS = ("kernel", "trend", "transform", "robust", "fixed", "params", *_TARGET_OPTIONS)
 
 
 class GoldStandard:
     """Fits the exact GP when a cell first needs it, once for each split and model.
 
-    It has the cell's kernel, trend and transform. It learns its own hyperparameters in float64,
-    unless the sweep fixes them.
+    It has the cell's kernel, trend, transform, likelihood and bounds. It learns its own
+    hyperparameters in float64, unless the sweep fixes them.
     """
 
     def __init__(self, say: Callable[[str], None]) -> None:
@@ -38,6 +39,7 @@ class GoldStandard:
         if key not in self._predictions:
             options = {name: value for name, value in model.items() if name != "params"}
             options["kernel"] = cell.given_kernel
+            options |= {name: getattr(cell.settings, name) for name in _TARGET_OPTIONS}
             try:
                 self._predictions[key] = _predict(split, cell, options)
             except Exception as error:  # a user's kernel can fail in any way

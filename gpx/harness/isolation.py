@@ -32,7 +32,10 @@ def _run_in_child(cell: Cell, series: str, setup: scoring.Setup) -> Record:
     A user's function is unpickled as a new object each time, which would be compiled again.
     """
     first = _first_cells.setdefault(series, cell)
-    cell = dataclasses.replace(cell, method=first.method, given_kernel=first.given_kernel)
+    settings = dataclasses.replace(cell.settings, likelihood=first.settings.likelihood)
+    cell = dataclasses.replace(
+        cell, method=first.method, settings=settings, given_kernel=first.given_kernel
+    )
     return scoring.run(cell, setup)
 
 

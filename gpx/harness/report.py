@@ -194,12 +194,14 @@ def _findings(comparison: Comparison) -> list[str]:
         f"<div>{_front_in_words(comparison, cost)}{_image(comparison, cost, 'smse')}</div>"
         for cost in _HEADLINE_COSTS
     ]
-    others = [_image(comparison, cost, "msll") for cost in _HEADLINE_COSTS]
-    others += [_image(comparison, cost, error) for error in ERRORS for cost in PAPER_COSTS]
+    errors = comparison.ranked_errors
+    others = [_image(comparison, cost, "msll") for cost in _HEADLINE_COSTS if "msll" in errors]
+    others += [_image(comparison, cost, error) for error in errors for cost in PAPER_COSTS]
+    summary = "MSLL, learning time and test time" if "msll" in errors else "Learning and test time"
     return [
         headline,
         _side_by_side(main),
-        _folded("MSLL, learning time and test time", _side_by_side(others)),
+        _folded(summary, _side_by_side(others)),
     ]
 
 
@@ -207,8 +209,8 @@ def _page_tables(comparison: Comparison) -> list[Table]:
     """Returns the page's tables, without those that would be empty."""
     tables = [_failures_table(comparison)]
     for cost in PAPER_COSTS:
-        tables += [_winners_table(comparison, cost, error) for error in ERRORS]
-    for error in ERRORS:
+        tables += [_winners_table(comparison, cost, error) for error in comparison.ranked_errors]
+    for error in comparison.ranked_errors:
         tables += _speedup_tables(comparison, error)
     tables.append(_means_table(comparison))
     return [table for table in tables if table.rows]

@@ -46,7 +46,7 @@ def peak_resident_bytes() -> int | None:
 def mean_only_seconds(model: Model, x: Float[np.ndarray, "t C"]) -> float | None:
     """Returns the time to predict the mean alone, or None if the method cannot do only that."""
     phase = running.mean_phase(model.method, model._test_phase)
-    if phase is None:
+    if phase is None or model._response is not None:  # a likelihood's mean needs the variance
         return None
     z = predictive.kernel_inputs(model, x)
     with model._running():

@@ -1,5 +1,6 @@
 """Runs one cell of a sweep, and makes the record of its errors and times."""
 
+import importlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gpx import metrics, runtime
+from gpx import likelihoods, metrics, runtime
 from gpx.distributions.base import Distribution, Normal
-from gpx.harness import gold, resources
+from gpx.harness import gold, non_gaussian, resources
 from gpx.harness.cells import Cell
 from gpx.harness.data.dataset import Dataset
 from gpx.harness.results import Record
@@ -54,7 +55,7 @@ RESERVED_NAMES = frozenset(
         *("log_lengthscale", "log_signal_std", "log_noise_std", "chosen_method", "own_metrics"),
         *("seed", "dtype", "device", "devices", "single_thread", "versions", "format_version"),
         *("learning_s", "total_s", "cold_s", "test_s_per_point", "test_mean_s_per_point"),
-        *("standardised_rmse", "standardised_nll", "runs"),
+        *("standardised_rmse", "standardised_nll", "runs", "likelihood"),
     )
 )
 Metric = Callable[[Float[np.ndarray, " t"], Distribution], float]
@@ -88,8 +89,8 @@ class Setup(NamedTuple):
     exact: Prediction | None
 
 
-def _crps(predicted: Distribution, y: Float[np.ndarray, " t"]) -> float:
-    """Returns the mean CRPS, in closed form for a normal distribution.
+def _crps(model: Model, predicted: Distribution, y: Float[np.ndarray, " t"]) -> float:
+    """Returns the mean CRPS, in closed form for a normal distribution or for two classes.
 
     For any other it uses CRPS = 2 * (the integral over levels q of the pinball loss at q), by the
     midpoint rule. With gap = y - quantile(q), that loss is q gap above the quantile and
@@ -97,6 +98,8 @@ def _crps(predicted: Distribution, y: Float[np.ndarray, " t"]) -> float:
     """
     if isinstance(predicted, Normal):
         return float(metrics.crps(y, predicted.mean(), predicted.var()))
+    if model._response and model._response.likelihood is likelihoods.bernoulli:
+        return float(np.mean((y - predicted.mean()) ** 2))  # the Brier score
     losses = []
     for level in (np.arange(_CRPS_QUANTILES) + 0.5) / _CRPS_QUANTILES:
         gap = y - predicted.ppf(level)
@@ -115,22 +118,33 @@ def _own_scores(setup: Setup, predicted: Distribution) -> Record:
     return scores
 
 
-def _errors(model: Model, predicted: Prediction, setup: Setup) -> Record:
-    """Scores the predictions at the test rows, whose known noise adds to the predicted noise."""
-    data = setup.data
-    whole = distribution.from_moments(model, predicted, data.y_std_test)
-    distances = gold.distances(predicted, setup.exact)
+def _normal_scores(predicted: Prediction, data: Dataset) -> Record:
+    """Returns the MSLL, NLL and coverage of a normal distribution with the predicted moments."""
     if data.y_std_test is not None:
         predicted = predicted._replace(noise_variance=predicted.noise_variance + data.y_std_test**2)
     observed_variance = predicted.variance + predicted.noise_variance
     return {
-        "smse": float(metrics.smse(data.y_test, predicted.mean, data.y_train)),
         "msll": float(metrics.msll(data.y_test, predicted.mean, observed_variance, data.y_train)),
-        "rmse": float(metrics.rmse(data.y_test, predicted.mean)),
         "nll": float(metrics.nll(data.y_test, predicted.mean, observed_variance)),
-        "crps": _crps(whole, data.y_test),
         "coverage_95": calibration.coverage_95(predicted, data.y_test),
-        **distances,
+    }
+
+
+def _errors(model: Model, predicted: Prediction, setup: Setup) -> Record:
+    """Scores the predictions at the test rows, whose known noise adds to the predicted noise."""
+    data = setup.data
+    whole = distribution.from_moments(model, predicted, data.y_std_test)
+    is_normal = model._response is None and model.settings.bounds is None
+    return {
+        "smse": float(metrics.smse(data.y_test, predicted.mean, data.y_train)),
+        "rmse": float(metrics.rmse(data.y_test, predicted.mean)),
+        **(
+            _normal_scores(predicted, data)
+            if is_normal
+            else non_gaussian.scores(model, whole, data)
+        ),
+        "crps": _crps(model, whole, data.y_test),
+        **gold.distances(predicted, setup.exact),
         **_own_scores(setup, whole),
     }
 
@@ -150,10 +164,37 @@ def _about_the_fit(model: Model) -> Record:
     }
 
 
+def _timed_fit(job: jobs.Job, data: Dataset) -> tuple[Model, dict[str, float]]:
+    """Returns the model, and the seconds of each phase.
+
+    Under a likelihood the phases run many times, and all the work between them counts as learning.
+    """
+    if likelihoods.resolve(job.settings.likelihood):
+        importlib.import_module("scipy.stats")  # or the first cell would import it on the clock
+    began = runtime.now()
+    model = one_target.run(job, TrainingData(job.x, data.y_train, data.y_std_train))
+    if model._response is None:
+        return model, model.seconds
+    learn_s = runtime.now() - began - model.seconds["select_s"] - model.seconds["train_s"]
+    return model, model.seconds | {"learn_s": max(learn_s, model.seconds["learn_s"])}
+
+
+def _timed_prediction(model: Model, x: Float[np.ndarray, "t C"]) -> tuple[Prediction, float]:
+    """Returns the prediction, and the seconds of the test phase and of any likelihood's step."""
+    if model._response is None:
+        return predictive.timed_prediction(model, x)
+    latent, test_s = predictive.timed_prediction(model._latent, x)
+    began = runtime.now()
+    predicted = model._response.predict(latent, x)
+    return predicted, test_s + runtime.now() - began
+
+
 def _measure(cell: Cell, setup: Setup, run_seed: int) -> Record:
     """Fits, predicts and scores. Unlike `gpx.fit`, it pads nothing, to time the exact sizes."""
     data = setup.data
     options = {name: getattr(cell.settings, name) for name in fit_options.OPTIONS}
+    if cell.method.chooses_likelihood:  # its scores would not compare with the other methods'
+        options["likelihood"] = cell.settings.likelihood or likelihoods.GAUSSIAN
     options.update(cell.settings.own)
     options["kernel"] = cell.given_kernel
 
@@ -171,8 +212,8 @@ def _measure(cell: Cell, setup: Setup, run_seed: int) -> Record:
             given=options,
             pad=False,
         )
-        model = one_target.run(job, TrainingData(job.x, data.y_train, data.y_std_train))
-        predicted, test_s = predictive.timed_prediction(model, data.x_test)
+        model, seconds = _timed_fit(job, data)
+        predicted, test_s = _timed_prediction(model, data.x_test)
     compile_s = runtime.compile_seconds() - compiled_before
     peak_resident_bytes = resources.peak_resident_bytes() if has_peak else None
     with runtime.warming_up():
@@ -183,7 +224,7 @@ def _measure(cell: Cell, setup: Setup, run_seed: int) -> Record:
     return {
         "status": "ok",
         **_errors(model, predicted, setup),
-        **model.seconds,
+        **seconds,
         "test_s": test_s,
         "test_mean_s": test_mean_s,
         "compile_s": compile_s,
@@ -201,8 +242,10 @@ def _heading(cell: Cell, setup: Setup) -> Record:
     if setup.fold:
         entropy.append(setup.fold)
     (run_seed,) = np.random.SeedSequence(entropy).generate_state(1)
+    likelihood = likelihoods.resolve(cell.settings.likelihood)
     return {
         "method": cell.method.name,
+        "likelihood": likelihood.name if likelihood else likelihoods.GAUSSIAN,
         "options": cell.options,
         "m": cell.settings.m,
         "budget_s": cell.settings.budget_s,

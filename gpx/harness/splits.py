@@ -5,14 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from gpx import metrics
+from gpx import likelihoods, metrics
+from gpx.harness import non_gaussian
 from gpx.harness.data import dataset as datasets
 from gpx.harness.data import folds
 from gpx.harness.data.dataset import Dataset
 from gpx.harness.results import Record
-from gpx.model.fitting import diagnostics
-from gpx.tables import arrays, encoding
+from gpx.methods import Settings
+from gpx.model.fitting import diagnostics, observations
+from gpx.model.state import TrainingData
+from gpx.tables import arrays, encoding, targets
+from gpx.tables.frames import TableLike
 from gpx.transforms import features
 
 
@@ -25,6 +30,7 @@ class Split(NamedTuple):
       fold: its place among its data set's splits, or None if it stands alone.
       n: the size of the sample of training rows, or None if it has them all.
       fields: what every record on it says about the data.
+      has_words: whether its targets were two classes in text.
     """
 
     data: Dataset
@@ -32,6 +38,7 @@ class Split(NamedTuple):
     fold: int | None
     n: int | None
     fields: Record
+    has_words: bool
 
 
 def prepared(
@@ -39,12 +46,18 @@ def prepared(
     n: Sequence[int] | None,
     seed: int,
     drop_overlap: bool,
+    wants_classes: bool,
     say: Callable[[str], None],
 ) -> Iterator[Split]:
-    """Yields a split for each fold and each number of training rows."""
+    """Yields a split for each fold and each number of training rows.
+
+    If some cell `wants_classes`, a target of two whole numbers becomes 0s and 1s for every cell.
+    """
     first_fingerprints: dict[str, str] = {}
     for given, fold in listed:
-        data, table = _as_numbers(given)
+        data, table, has_words = _as_numbers(given)
+        if wants_classes:
+            data = _with_zeros_and_ones(data)
         if not fold:  # the other folds have the same columns
             codes = diagnostics.suspected_codes(table.x, data.y_train, table.columns, None)
             diagnostics.announce(diagnostics.on_columns(table.columns))
@@ -72,7 +85,7 @@ def prepared(
                 "n_overlap": n_overlap if size is None else n_overlap_of_sample,
                 "target_std": float(np.std(data.y_train)),
             }
-            yield Split(sample, table._replace(x=sample.x_train), fold, size, fields)
+            yield Split(sample, table._replace(x=sample.x_train), fold, size, fields, has_words)
 
 
 def _fingerprint(data: Dataset, table: encoding.Encoded) -> str:
@@ -90,12 +103,32 @@ def _require_scorable(y_train: np.ndarray, y_test: np.ndarray) -> None:
     metrics.msll(y_test, y_test, 1.0, y_train)
 
 
-def _as_numbers(data: Dataset) -> tuple[Dataset, encoding.Encoded]:
-    """Returns the data as checked arrays, and its training inputs with their columns' encoding."""
+def _read_targets(
+    y: TableLike, rows: int, name: str, classes: targets.Classes | None = None
+) -> tuple[Float[np.ndarray, " n"], targets.Classes | None]:
+    """Returns targets as finite numbers, and their classes if those are words."""
+    column = targets.read_as(y, rows, classes, name) if classes else targets.read(y, rows, name)
+    if column.censored is not None:
+        raise ValueError(f'{name} has limits such as "<0.7". {non_gaussian.CENSORED_REASON}')
+    if not any(isinstance(label, str) for label in column.classes or ()):
+        return arrays.targets(y, rows, name), None
+    return arrays.targets(column.values, rows, name), column.classes
+
+
+def _with_zeros_and_ones(data: Dataset) -> Dataset:
+    """Returns the data with a target such as -1 and 1 as a Bernoulli fit would take it."""
+    pooled = TrainingData(np.r_[data.x_train, data.x_test], np.r_[data.y_train, data.y_test])
+    rows, _ = observations.as_classes(Settings(likelihood=likelihoods.bernoulli), pooled, None)
+    y_train, y_test = np.split(rows.y, [len(data.y_train)])
+    return dataclasses.replace(data, y_train=y_train, y_test=y_test)
+
+
+def _as_numbers(data: Dataset) -> tuple[Dataset, encoding.Encoded, bool]:
+    """Returns the data as checked arrays, its encoded training inputs, and `Split.has_words`."""
     table = encoding.learn(data.x_train, "x_train")
     x_test = encoding.apply(table.columns, data.x_test)
-    y_train = arrays.targets(data.y_train, len(table.x), "y_train")
-    y_test = arrays.targets(data.y_test, len(x_test), "y_test")
+    y_train, classes = _read_targets(data.y_train, len(table.x), "y_train")
+    y_test, _ = _read_targets(data.y_test, len(x_test), "y_test", classes)
     if not len(y_train) or not len(y_test):
         raise ValueError(
             f"A sweep needs training and test rows, but has {len(y_train)} and {len(y_test)}."
@@ -110,7 +143,7 @@ def _as_numbers(data: Dataset) -> tuple[Dataset, encoding.Encoded]:
         y_std_train=arrays.known_stds(data.y_std_train, len(y_train), "y_std_train"),
         y_std_test=arrays.known_stds(data.y_std_test, len(y_test), "y_std_test"),
     )
-    return numeric, table
+    return numeric, table, classes is not None
 
 
 def _handle_overlap(data: Dataset, drop: bool, say: Callable[[str], None]) -> tuple[Dataset, int]:

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 import tqdm
 
-from gpx import runtime
+from gpx import likelihoods, runtime
 from gpx.checks import whole_number
-from gpx.harness import cells, gold, isolation, results, scoring, splits
+from gpx.harness import cells, gold, isolation, non_gaussian, results, scoring, splits
 from gpx.harness.data import folds as folding
 from gpx.harness.results import Record
 from gpx.kernels import parsing
@@ -117,7 +117,9 @@ def sweep(
       drop_overlap: whether to drop training rows whose inputs occur in the test set.
       shard: (i, k) runs every k-th cell from the i-th, counting from 0.
       progress: whether to report on each cell to standard error.
-      **options: those of `gpx.fit`, for the methods that read them. A list is swept over.
+      **options: those of `gpx.fit`, for the methods that read them. A list is swept over. All
+        methods get the same `likelihood`, which is Gaussian unless it is given or the target is
+        two classes in text. `censored` and `sample_weight` are refused.
 
     Returns:
       A dictionary for each cell, with its errors and times. The list goes straight into a pandas
@@ -143,6 +145,7 @@ def sweep(
     for name in own_names.intersection(arguments):
         if arguments[name] is not None:
             options[name] = arguments.pop(name)
+    non_gaussian.refuse_row_options(set(options) - own_names)
     own_metrics = _checked_metrics(arguments.get("metrics"))
     if runs is not None:
         runs = whole_number("runs", runs, 1)
@@ -170,7 +173,11 @@ def sweep(
     # Prepare the data.
     listed = folding.listed(data, arguments.get("folds"))
     row_counts = None if arguments.get("n") is None else cells.as_list(n)
-    all_splits = list(splits.prepared(listed, row_counts, seed, drop_overlap, say))
+    asked = [] if "likelihood" in own_names else cells.as_list(options.get("likelihood"))
+    wants_classes = likelihoods.bernoulli in map(likelihoods.resolve, asked)
+    all_splits = list(splits.prepared(listed, row_counts, seed, drop_overlap, wants_classes, say))
+    if asked == [None] and options.get("exposure") is None:
+        _note_yes_or_no(all_splits, say)
     fewest_rows = min(len(split.data.y_train) for split in all_splits)
     caps_m = any(method.caps_m for method in chosen_methods)
     if caps_m and m is not None and any(size > fewest_rows for size in cells.as_list(m)):
@@ -196,7 +203,7 @@ def sweep(
     }
     tasks_by_split = []
     for split in all_splits:
-        plan = cells.plan(chosen_methods, m, split.table, runs, params, options)
+        plan = _checked_cells(split, chosen_methods, m, runs, params, options)
         tasks_by_split.append([_Task(cell, split, split.fields | conditions) for cell in plan])
     planned = _with_folds_together(tasks_by_split)[shard_index::shard_count]
 
@@ -247,6 +254,37 @@ def sweep(
             if max_cell_seconds is not None and cell_seconds(record) > max_cell_seconds:
                 too_slow_at.setdefault(task.curve, task.size)
     return records
+
+
+def _note_yes_or_no(all_splits: list[splits.Split], say: Callable[[str], None]) -> None:
+    """Says where 0s and 1s are fitted as numbers, though a default fit takes them for classes."""
+    names = [
+        split.data.name
+        for split in all_splits
+        if not split.has_words and np.isin(split.data.y_train, [0, 1]).all()
+    ]
+    for name in dict.fromkeys(names):
+        say(
+            f"The target of {name} is 0s and 1s, which every method will fit as numbers. "
+            "--likelihood=bernoulli compares them as classifiers."
+        )
+
+
+def _checked_cells(
+    split: splits.Split,
+    methods: list[Method],
+    m: Sequence[int] | int | None,
+    runs: int,
+    params: Params | None,
+    options: Record,
+) -> list[cells.Cell]:
+    """Returns the cells of one split, having checked that its targets are possible in each."""
+    if split.has_words and options.get("likelihood") is None:
+        options = options | {"likelihood": likelihoods.bernoulli.name}
+    plan = list(cells.plan(methods, m, split.table, runs, params, options))
+    for settings in {cell.series: cell.settings for cell in plan}.values():
+        non_gaussian.require_possible(settings, split.data, split.table.columns)
+    return plan
 
 
 def _with_folds_together(tasks_by_split: list[list[_Task]]) -> list[_Task]:

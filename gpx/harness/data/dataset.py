@@ -16,7 +16,7 @@ class Dataset:
     Args:
       name: what results and reports call it.
       x_train: the training inputs, in any form that `gpx.fit` takes.
-      y_train: the training targets.
+      y_train: the training targets, which are numbers or two classes.
       x_test: the test inputs.
       y_test: the test targets.
       note: what a reader of any result on it should know. Reports show it.

@@ -12,6 +12,7 @@ from gpx.checks import whole_number
 from gpx.harness.data import dataset, named
 from gpx.harness.data.dataset import Dataset
 from gpx.tables import encoding
+from gpx.tables.frames import Frame, TableLike
 
 Data = Dataset | str | Sequence[Dataset | str]
 
@@ -92,7 +93,9 @@ def _folds_of(data: Dataset | str, count: int) -> Iterator[Dataset]:
     if len(y) != len(x):
         raise ValueError(f"There are {len(x)} rows of inputs, but {len(y)} targets.")
     note = f"Random folds of the training and test rows together. {data.note}".strip()
-    for fold in dataset.random_folds(data.name, x, y, count, 0, y_std):
+    # Options such as `exposure` may refer to the columns by name.
+    inputs: TableLike = Frame(list(x.T), table.names) if table.names else x
+    for fold in dataset.random_folds(data.name, inputs, y, count, 0, y_std):
         yield dataclasses.replace(fold, note=note)
 
 
