@@ -119,6 +119,8 @@ def _one_value_each(options: dict[str, Any]) -> dict[str, Any]:
 def _save_plot(model: Model, data: data_flags.LabelledData, path: Path) -> None:
     from gpx.model.explanation.plot import plot  # most fits draw nothing
 
-    figure = plot(model, data.x, data.y, data.y_std)
+    figure = plot(
+        model, data.x, data.y, data.y_std, censored=data.censored, sample_weight=data.sample_weight
+    )
     with files.replacing(path) as file:
         figure.savefig(file, format=path.suffix.removeprefix(".").lower(), dpi=100)
