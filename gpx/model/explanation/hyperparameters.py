@@ -131,7 +131,7 @@ def _noise_label(model: ModelState) -> str:
         return _LATENT_NOISES.get(model._response.likelihood.name, "noise std, of the latent value")
     if model.settings.noise_column == NOISE_SHARES:
         return "noise std, at the mean weight"
-    if model._scaling.mean_weight is not None:
+    if model._scaling.unit_weight is not None:
         return "noise std, at weight 1"
     has_y_std = model._scaling.known_noise and not model.settings.robust
     if model.settings.noise_column == PSEUDO_OBSERVATIONS:  # limits take the column of known noise
