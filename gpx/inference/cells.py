@@ -13,6 +13,7 @@ import functools
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -168,6 +169,11 @@ class Cells:
     def stored(self) -> list[FactorisedBatch]:
         """The factors of each of `batches`. It is empty until `patch_runs.store` fills it."""
         return []
+
+    @functools.cached_property
+    def device_params(self) -> Params:
+        """The hyperparameters as JAX arrays, which a very short call then need not convert."""
+        return jax.device_put(self.params)
 
     @functools.cached_property
     def can_store(self) -> bool:

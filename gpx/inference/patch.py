@@ -12,7 +12,8 @@ Without row i, the GP predicts y_i with mean y_i - a_i / P_ii and variance 1 / P
 Williams 2006, equation 5.12). The size of that error in standard deviations, |a_i| / sqrt(P_ii),
 is the row's `loo_residual`. The default method widens its error bars where these are large.
 
-`patch_runs` feeds these programs from the host.
+`answer_many` serves many points, and `begin_one` with `finish_one` a few. `patch_runs` feeds these
+programs from the host.
 """
 
 import functools
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -270,17 +272,23 @@ def _local_residuals(
     return jnp.stack(averages, 1)
 
 
+def _residuals_at_new_points(
+    options: Options, params: Params, patch: Factors, x: Float[Array, "t D"]
+) -> Float[Array, "t scales"]:
+    """Averages the rows' residuals around each point. Unless wanted, they have no columns."""
+    if not options.with_residuals:
+        return jnp.zeros((len(x), 0), x.dtype)
+    coordinates = ops.coordinates(options.kernel, params, x)
+    return _local_residuals(patch.coordinates, coordinates, patch.loo_residual[:, None])
+
+
 def _at_new_points(
     options: Options, params: Params, patch: Factors, root: Triangular, x: Float[Array, "t D"]
 ) -> Float[Array, "t columns"]:
     """Predicts as an exact GP: with k = k(rows, x), mean k . a and variance k(x, x) - |R k|^2."""
     cross = ops.matrix(options.kernel, params, patch.x, x)
-    table = jnp.stack(moments(options.kernel, params, cross, patch.weights, root, x), 1)
-    if not options.with_residuals:
-        return table
-    coordinates = ops.coordinates(options.kernel, params, x)
-    residuals = _local_residuals(patch.coordinates, coordinates, patch.loo_residual[:, None])
-    return jnp.hstack([table, residuals])
+    mean, variance = moments(options.kernel, params, cross, patch.weights, root, x)
+    return jnp.column_stack([mean, variance, _residuals_at_new_points(options, params, patch, x)])
 
 
 def _at_own_rows(
@@ -339,21 +347,44 @@ def answer(
 
 
 @runtime.single_threaded
-def answer_one(
+def begin_one(
     options: runtime.Static,
     params: Params,
     factors: Factors,
     number: Int[Array, ""],
     point: Float[Array, " D"],
-) -> Float[Array, " columns"]:
-    """Predicts at one new point from one patch of a batch, in about the time that R takes to read.
+) -> Float[Array, " m+columns"]:
+    """Does all of `answer` that needs no R, for one point and one patch of a batch.
 
-    Cutting R into strips copies them. That pays only if R had to be copied out of a batch anyway.
+    Returns:
+        For `finish_one`, in one piece: k = k(rows, x), and then the point's row of a table, which
+        has the prior variance k(x, x) for its variance.
     """
+    kernel = options.value.kernel
     patch = jax.tree.map(lambda a: products.part(a, number, 1)[0], factors)
-    is_alone = len(factors.roots) == 1
-    root = Triangular([patch.roots], lower=True) if is_alone else Triangular.of(patch.roots)
-    return _at_new_points(options.value, params, patch, root, point[None])[0]
+    x = point[None]
+    k = ops.matrix(kernel, params, patch.x, x)[:, 0]
+    prior_variance = ops.diagonal(kernel, params, x)
+    (residuals,) = _residuals_at_new_points(options.value, params, patch, x)
+    return jnp.hstack([k, products.dot(patch.weights, k), prior_variance, residuals])
+
+
+def finish_one(
+    begun: Float[np.ndarray, " m+columns"], root: Float[np.ndarray, "m m"]
+) -> Float[np.ndarray, " columns"]:
+    """Takes |R k|^2 from the variance of `begin_one`, on the host.
+
+    For one point, that takes as long as R takes to read from memory. BLAS reads only the triangle,
+    where it lies. XLA would read the zeros too, or copy the triangle first.
+    """
+    from scipy.linalg import get_blas_funcs  # slow to import
+
+    k = begun[: len(root)]
+    mean, prior_variance, *residuals = begun[len(root) :]
+    triangular_product = get_blas_funcs("trmv", dtype=root.dtype)
+    whitened = triangular_product(root.T, k, trans=1)  # BLAS takes a matrix by columns
+    variance = np.maximum(prior_variance - whitened @ whitened, 0)
+    return np.array([mean, variance, *residuals], float)
 
 
 class _Group:
@@ -463,6 +494,8 @@ def blend(
     as means are. A product of experts would shrink them, but overlapping patches share most of
     their evidence. `variances`, if given, set the weights in place of the tables' own.
     """
+    if tables.shape[1] == 1:
+        return PatchPrediction.from_table(tables[:, 0])
     if variances is None:
         variances = PatchPrediction.from_table(tables).variance
     v = variances[..., None] + _TINY

@@ -273,11 +273,12 @@ def begin_one_by_one(cells: Cells, x: Float[np.ndarray, "t D"]) -> Callable[[], 
         for batch, number in cells.places[owners]:
             factors, _ = cells.stored[batch]
             with workers.on_device_of(factors.roots):
-                arguments = (options, cells.params, factors, number, point)
-                pending.append(runtime.dispatch(patch.answer_one, *arguments))
+                arguments = (options, cells.device_params, factors, number, point)
+                begun = runtime.dispatch(patch.begin_one, *arguments)
+            pending.append((begun, np.asarray(factors.roots)[number]))  # on a CPU, not a copy
 
     def finish() -> PatchPrediction:
-        table = np.array([np.asarray(columns) for columns in pending], float)
+        table = np.array([patch.finish_one(np.asarray(begun), root) for begun, root in pending])
         return patch.blend(table.reshape(len(x), -1, table.shape[1]))
 
     return finish

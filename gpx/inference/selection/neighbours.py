@@ -80,12 +80,11 @@ def _candidates(
 
 
 def _compare_with_all(
-    points: Float[np.ndarray, "n D"], queries: Float[np.ndarray, "t D"], k: int
+    extended_points: Float[np.ndarray, "n D+2"], queries: Float[np.ndarray, "t D"], k: int
 ) -> tuple[Float[np.ndarray, "t k"], Int[np.ndarray, "t k"]]:
     """Returns the distances and indices of the k nearest of a few points, in NumPy and float64."""
-    centre = np.median(points, 0).astype(float)  # a wild point would drag a mean away
     with np.errstate(over="ignore", invalid="ignore"):  # at such a distance, any point will do
-        squares = -2 * _extended_queries(queries - centre) @ _extended_points(points - centre).T
+        squares = -2 * _extended_queries(queries) @ extended_points.T
     each_query = np.arange(len(queries))
     indices = np.empty((len(queries), k), int)
     smallest = np.empty((len(queries), k))
@@ -124,6 +123,13 @@ class Index:
         return cKDTree(self.points, leafsize=32, balanced_tree=False, compact_nodes=False)
 
     @functools.cached_property
+    def _centred(self) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, "n D+2"]]:
+        """A centre in float64, and the extended points as seen from it."""
+        centre = np.median(self.points, 0).astype(float)  # a wild point would drag a mean away
+        with np.errstate(over="ignore", invalid="ignore"):
+            return centre, _extended_points(self.points - centre)
+
+    @functools.cached_property
     def _padded(self) -> Float[np.ndarray, "bucket D+2"]:
         """The extended points, padded to one of two sizes in each octave so that few compile."""
         n, dimensions = self.points.shape
@@ -145,8 +151,10 @@ class Index:
     ) -> tuple[Float[np.ndarray, "t k"], Int[np.ndarray, "t k"]]:
         """Returns the distances of the k nearest points, and their indices. It never uses JAX."""
         if self.is_small:
-            count = max(tuning.ceil_div(len(queries), 8 * _QUERY_BLOCK), 1)
-            parts = [_compare_with_all(self.points, q, k) for q in np.array_split(queries, count)]
+            centre, points = self._centred
+            size = 8 * _QUERY_BLOCK
+            blocks = (queries[start : start + size] for start in range(0, len(queries) or 1, size))
+            parts = [_compare_with_all(points, block - centre, k) for block in blocks]
             distances, indices = zip(*parts, strict=True)
             return np.concatenate(distances), np.concatenate(indices)
         threads = usable_cores() if len(queries) * k > _WORTH_THREADS else 1

@@ -1,9 +1,10 @@
 """Predicting at encoded inputs, in the user's units and in bounded memory.
 
 `predict_encoded` is what the public functions call. It imputes unknown cells, cuts the rows into
-chunks, pads each, and hands it to `timed_prediction`, which runs the method's test phase.
+chunks, pads each, and runs the method's test phase on it. Sweeps use `timed_prediction` instead.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -83,21 +84,17 @@ def _mean_phase(model: ModelState) -> Callable[..., Any] | None:
     return running.mean_phase(model.method, model._test_phase)
 
 
-def timed_prediction(
-    model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool = False
-) -> tuple[Prediction, float]:
-    """Runs the test phase once, on exactly these rows. Returns the prediction and its seconds.
+def _test_inputs(model: ModelState, z: Float[np.ndarray, "t D"]) -> Float[np.ndarray, "t d"]:
+    return model._scaling.for_phases(z.astype(model.dtype, copy=False))
 
-    With `mean_only`, the variances are computed only if the mean needs them, and are else zeros.
-    """
-    z = kernel_inputs(model, x)
-    mean_phase = _mean_phase(model) if mean_only else None
-    with model._running():
-        x_test = model._scaling.for_phases(z.astype(model.dtype, copy=False))
-        result, seconds = runtime.timed(mean_phase or model._test_phase, model._posterior, x_test)
-        prediction = devices.fetch(result)
-    if mean_phase:
-        prediction = Prediction(prediction, np.zeros(len(x)), np.zeros(()))
+
+def _finished(
+    model: ModelState,
+    prediction: Prediction,
+    x: Float[np.ndarray, "t C"],
+    z: Float[np.ndarray, "t D"],
+) -> Prediction:
+    """Checks what the test phase returned, and makes of it a prediction of the targets."""
     if np.shape(prediction.mean) != (len(x),) or np.shape(prediction.variance) != (len(x),):
         raise ValueError(
             f"Method {model.method.name} must predict a mean and a variance of shape ({len(x)},)."
@@ -110,7 +107,29 @@ def timed_prediction(
             "The prediction is not finite. Check that x_test is in the units of the training "
             "inputs, and that the kernel is finite there."
         )
-    return prediction, seconds
+    return prediction
+
+
+def timed_prediction(model: ModelState, x: Float[np.ndarray, "t C"]) -> tuple[Prediction, float]:
+    """Runs the test phase once, on exactly these rows. Returns the prediction and its seconds."""
+    z = kernel_inputs(model, x)
+    with model._running():
+        x_test = _test_inputs(model, z)
+        prediction, seconds = runtime.timed(model._test_phase, model._posterior, x_test)
+        prediction = devices.fetch(prediction)
+    return _finished(model, prediction, x, z), seconds
+
+
+def _prediction(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
+    """Predicts exactly these rows. With `mean_only`, variances that are not needed are zeros."""
+    z = kernel_inputs(model, x)
+    mean_phase = _mean_phase(model) if mean_only else None
+    with model._running():
+        phase = mean_phase or model._test_phase
+        result = devices.fetch(runtime.run(phase, model._posterior, _test_inputs(model, z)))
+    if mean_phase:
+        result = Prediction(result, np.zeros(len(x)), np.zeros(()))
+    return _finished(model, result, x, z)
 
 
 def _first_rows(prediction: Prediction, count: int) -> Prediction:
@@ -123,8 +142,7 @@ def _padded(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> 
     if not methods.predicts_from_patches(model.method):
         length = max(1 << (len(x) - 1).bit_length(), _FEWEST_PADDED_ROWS)
     padded = x.take(np.arange(length), axis=0, mode="clip")  # repeats the last row
-    prediction, _ = timed_prediction(model, padded, mean_only)
-    return _first_rows(prediction, len(x))
+    return _first_rows(_prediction(model, padded, mean_only), len(x))
 
 
 def _in_chunks(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
@@ -156,7 +174,6 @@ def predict_encoded(
         return _first_rows(_padded(model, np.ones((1, x.shape[1])), mean_only), 0)
     if model._response is not None:
         model._response.require_valid(x)
+    predict = functools.partial(_in_chunks, model, mean_only=mean_only)
     with progress.showing("gpx.predict"):
-        return imputation.averaged_over(
-            model, x, lambda filled: _in_chunks(model, filled, mean_only)
-        )
+        return imputation.averaged_over(model, x, predict)
