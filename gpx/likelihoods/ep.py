@@ -23,7 +23,6 @@ from gpx.likelihoods.tilted import Tilted, Vector
 # non-detect, would otherwise have an infinite s.
 _MOST_VARIANCE = 1e4
 _LEAST_CAVITY_VARIANCE = 1e-8
-_BROAD_VARIANCE = 4.0  # of log odds or log rates, before anything is known
 _STARTING_STEPS = 5
 _STARTING_ROWS = 4096
 
@@ -168,12 +167,14 @@ def update(
     return pseudo
 
 
-def common_prior(likelihood: Likelihood | None, observed: Observations) -> tuple[float, float]:
+def common_prior(
+    likelihood: Likelihood | None, observed: Observations, broad_std: float = 0
+) -> tuple[float, float]:
     """Returns the mean and std of the rows' latent values, as far as the targets alone show them.
 
     They play the part that the targets' mean and std do for Gaussian targets. It takes a few steps
     of EM for independent draws g ~ N(mean, std^2). A few yes/no answers say nothing of the std,
-    which then stays near its broad start.
+    which then stays near `broad_std`.
     """
     if len(observed.y) > _STARTING_ROWS:  # evenly spaced ranks, so that a rare class is not missed
         ranks = np.linspace(0, len(observed.y) - 1, _STARTING_ROWS).round().astype(int)
@@ -185,7 +186,7 @@ def common_prior(likelihood: Likelihood | None, observed: Observations) -> tuple
     if likelihood is None:
         variance = float(typical.var()) or mean**2 or 1.0
     else:
-        variance = float(typical.var()) + _BROAD_VARIANCE
+        variance = float(typical.var()) + broad_std**2
     for _ in range(_STARTING_STEPS):
         cavity = Cavity(np.full_like(typical, mean), np.full_like(typical, variance))
         pseudo = update(likelihood, observed, cavity, math.sqrt(variance))

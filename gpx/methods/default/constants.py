@@ -230,6 +230,10 @@ class PriorConstants(NamedTuple):
     scarce_share: float = 2 / 3  # of the best measured target's rows; with no more, one is scarce
     least_log_remainder: float = -2.0  # so few rows may lie near a plane by chance
 
+    # EP is slow to enlarge the log odds, but quick to hand a part of them to the noise. So for two
+    # classes they start wide enough for classes that hardly overlap.
+    log_odds_std: float = 10.0
+
     column_of_codes: float = 0.5  # what it counts for, in the number of columns
     # A column's values can have effects of their own if there are enough, and they repeat enough.
     fewest_values: int = 4

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpx import likelihoods
 from gpx.inference import patchwork
 from gpx.inference.rows import Rows
 from gpx.kernels import augmented
@@ -12,7 +13,7 @@ from gpx.kernels.coregional import Coregional
 from gpx.learning.schedule import scaled_steps
 from gpx.methods.default.constants import CONSTANTS
 from gpx.methods.default.kinds import Kind, table_of
-from gpx.methods.record import Settings
+from gpx.methods.record import PSEUDO_OBSERVATIONS, Settings
 from gpx.runtime import tuning
 
 _BYTES_A_FLOAT = 8
@@ -31,6 +32,8 @@ class Effort(NamedTuple):
       most_kinds: the number of kinds to use, from the first. None means all of them.
       learning_seconds: the time allowed for learning.
       member_batch_size: the number of members that learn in one call of the compiled program.
+      has_flat_error_bars: whether one factor scales every variance. The pseudo-observations of
+        classes and limits have errors too far from normal to show how it should vary.
     """
 
     steps: int
@@ -42,6 +45,7 @@ class Effort(NamedTuple):
     most_kinds: int | None = None
     learning_seconds: float = math.inf
     member_batch_size: int = 1
+    has_flat_error_bars: bool = False
 
     def patch_size_for(self, rows: int) -> int:
         """Returns the size of a patch. If it is `rows` or more, the member is one exact GP."""
@@ -139,6 +143,9 @@ def plan_effort(rows: Rows, settings: Settings) -> Effort:
             patch_size=constants.patch_size_in_few_dimensions,
             overlap=constants.overlap_in_few_dimensions,
         )
+    is_censored = settings.noise_column == PSEUDO_OBSERVATIONS and not likelihoods.resolve(settings.likelihood)
+    if is_censored or settings.likelihood == likelihoods.bernoulli.name:
+        effort = effort._replace(has_flat_error_bars=True)
     if settings.fixed:
         effort = effort._replace(steps=0, folds=1)
     if settings.budget_s is not None:

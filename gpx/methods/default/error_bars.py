@@ -198,6 +198,7 @@ def fit(
     series_spread: Float[np.ndarray, " t"] | float = 1.0,
     clusters: Int[np.ndarray, " t"] | None = None,
     gain: float = 1.0,
+    is_flat: bool = False,
 ) -> ErrorBars:
     """Returns error bars that are fitted to predictions of rows, each made without that row.
 
@@ -208,6 +209,7 @@ def fit(
       series_spread: in a panel, the size of each row's series.
       clusters: numbers the sets of rows whose errors move together, such as groups.
       gain: the factor on the mean.
+      is_flat: whether the factor is the same everywhere, with no slopes.
     """
     constants = CONSTANTS.error_bars
     mean, latent, noise = mixture.prediction
@@ -234,9 +236,11 @@ def fit(
     spread = np.where(spread > constants.least_feature_std, spread, np.inf)
     standardised = (features - centre) / spread
 
-    slopes = _fit_slopes(
-        standardised, group, squared_errors, variance, rows.known_variance, row_weight
-    )
+    slopes = np.zeros(len(group))
+    if not is_flat:
+        slopes = _fit_slopes(
+            standardised, group, squared_errors, variance, rows.known_variance, row_weight
+        )
     offset = 0.0
     if squared_errors.any():
         sloped_variance = variance * np.exp(standardised @ slopes)

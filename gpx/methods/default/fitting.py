@@ -159,7 +159,7 @@ def _calibrated(
     if not holdout.folds or not np.ptp(rows.y):
         return ensemble
     if holdout.leaves_one_out:
-        ensemble = validation.calibrated_on_random_rows(ensemble, candidates, holdout, rows)
+        ensemble = validation.calibrated_on_random_rows(ensemble, candidates, effort, holdout, rows)
     return calibrated_across_split(ensemble, candidates, effort, holdout, rows)
 
 

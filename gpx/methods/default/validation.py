@@ -19,6 +19,7 @@ from gpx.inference.selection import sites
 from gpx.methods.default import error_bars, kinds, replicates, stacking
 from gpx.methods.default.candidates import Candidate
 from gpx.methods.default.constants import CONSTANTS
+from gpx.methods.default.effort import Effort
 from gpx.methods.default.ensemble import Ensemble, HeldOutPredictions, concatenated
 from gpx.methods.default.holdout import Holdout
 from gpx.methods.default.member import Member, MemberPrediction
@@ -111,13 +112,18 @@ def _audit(
 
 
 def calibrated_on_random_rows(
-    ensemble: Ensemble, candidates: Sequence[Candidate], holdout: Holdout, rows: Rows
+    ensemble: Ensemble,
+    candidates: Sequence[Candidate],
+    effort: Effort,
+    holdout: Holdout,
+    rows: Rows,
 ) -> Ensemble:
     """Returns the ensemble with weights, error bars and held-out predictions.
 
     Args:
       ensemble: the member of each candidate.
       candidates: in order of kind, and within a kind in order of fold.
+      effort: the plan of the fit.
       holdout: the role of each row.
       rows: all the rows, with the targets themselves rather than logarithms.
     """
@@ -142,7 +148,7 @@ def calibrated_on_random_rows(
     weights = stacking.weights(kind_errors(by_kind, held_out, spread))
     mixture = ensemble.mix(weights, by_kind, held_out.x)
     floor = noise_floor(candidates, weights, mixture.prediction, rows)
-    bars = error_bars.fit(mixture, held_out, floor, spread)
+    bars = error_bars.fit(mixture, held_out, floor, spread, is_flat=effort.has_flat_error_bars)
     bars = replicates.with_likeliest_floor(bars, mixture, held_out, rows)
 
     validated = HeldOutPredictions(holdout.origin[validation_rows], bars.apply(mixture))

@@ -17,7 +17,7 @@ Vector = Float[np.ndarray, " t"]
 
 # The prior stds of the log gain, of the shift in stds of the latent values, and of the log factor
 # on the noise variance.
-_PRIOR_STDS = np.array([0.1, 0.1, 0.3])
+_PRIOR_STDS = np.array([0.25, 0.1, 0.4])
 _MOST_PRIOR_STDS = 5  # the limit of the search
 _ROWS_ACROSS_SPLIT = 200  # however many there are, they count as at most so many independent ones
 _MOST_ITERATIONS = 10

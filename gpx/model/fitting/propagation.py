@@ -33,6 +33,7 @@ from gpx.tables.targets import Classes
 from gpx.transforms.scaling import Scaling
 from gpx.transforms.steps import Detrend, Logarithm
 
+_BROAD_STD = 2.0  # of latent values such as log rates, before anything is known
 _STEP = 0.8  # of the way to the new pseudo-observations
 _MOST_ROUNDS = 8  # of learning
 _PASSES_A_ROUND = 2  # of EP, at the hyperparameters of that round
@@ -74,10 +75,10 @@ class _Problem(NamedTuple):
     observed: Observations
     name: str | None
 
-    def start(self) -> _State:
+    def start(self, broad_std: float = _BROAD_STD) -> _State:
         """Returns the state that takes the latent values to be independent."""
         likelihood = likelihoods.resolve(self.job.settings.likelihood)
-        centre, spread = ep.common_prior(likelihood, self.observed)
+        centre, spread = ep.common_prior(likelihood, self.observed, broad_std)
         pseudo = ep.under_prior(likelihood, self.observed, centre, spread)
         scaling = jobs.scaling_for(self.job, pseudo.y, np.sqrt(pseudo.variance))
         # Any plane is left to the kernel's own linear term.
@@ -138,7 +139,8 @@ def _with_default(problem: _Problem) -> tuple[Model, _State]:
     job = problem.job
     began = runtime.now()
     compiled_before = runtime.compile_seconds()
-    state = problem.start()
+    has_classes = job.settings.likelihood == likelihoods.bernoulli.name
+    state = problem.start(CONSTANTS.priors.log_odds_std if has_classes else _BROAD_STD)
     kernel = job.settings.kernel
     start = initial_params.standard(job.params, kernel, state.scaling)
     start = jax.tree.map(lambda field: np.asarray(field, job.dtype), start)
@@ -171,7 +173,8 @@ def _logarithm_of_censored(job: Job, training: TrainingData) -> Logarithm | None
     """Returns any logarithm that is taken of censored targets.
 
     Limits hide a part of any skew. So "auto" takes logarithms of positive targets if a log-normal
-    distribution suits them, limits included, better than a normal one.
+    distribution suits them, limits included, better than a normal one, or if the limits lie
+    above a declared bound of zero.
     """
     y = training.y
     if job.settings.transform == "none":
@@ -179,6 +182,9 @@ def _logarithm_of_censored(job: Job, training: TrainingData) -> Logarithm | None
     if job.settings.transform == "log" or y.min() <= 0:
         return jobs.logarithm_for(y, job.settings.transform)
     logarithm = Logarithm.of(y, 0.0)
+    low, _ = job.settings.bounds or (None, None)
+    if low == 0 and np.any(training.censored == -1):
+        return logarithm
     as_given = ep.log_evidence_under_prior(observations.of(training))
     of_logs = ep.log_evidence_under_prior(observations.of(training, logarithm=logarithm))
     log_jacobian = np.sum(np.log(logarithm.slope(y[training.censored == 0])))
