@@ -143,7 +143,9 @@ def plan_effort(rows: Rows, settings: Settings) -> Effort:
             patch_size=constants.patch_size_in_few_dimensions,
             overlap=constants.overlap_in_few_dimensions,
         )
-    is_censored = settings.noise_column == PSEUDO_OBSERVATIONS and not likelihoods.resolve(settings.likelihood)
+    is_censored = settings.noise_column == PSEUDO_OBSERVATIONS and not likelihoods.resolve(
+        settings.likelihood
+    )
     if is_censored or settings.likelihood == likelihoods.bernoulli.name:
         effort = effort._replace(has_flat_error_bars=True)
     if settings.fixed:

@@ -168,7 +168,9 @@ def calibrated_across_split(
     scale = spread * np.sqrt(1 + held_out.known_variance)
     gain_std = unlinked_share * CONSTANTS.stacking.gain_std
     gain = stacking.gain(mixture.prediction.mean / scale, held_out.y / scale, clusters, gain_std)
-    bars = error_bars.fit(mixture, held_out, floor, spread, clusters, gain, effort.has_flat_error_bars)
+    bars = error_bars.fit(
+        mixture, held_out, floor, spread, clusters, gain, effort.has_flat_error_bars
+    )
     if split.kind == splits.TIME:
         bars = bars._replace(offset=np.asarray(bars.offset + _short_series_caution(split)))
 

@@ -98,9 +98,16 @@ def area_under_roc(probability: Vector, y: Vector) -> float:
 
 
 def calibration_error(probability: Vector, y: Vector) -> float:
-    """Returns the mean gap between predicted and observed shares, over tenths of the rows."""
-    bins = np.array_split(np.argsort(probability, kind="stable"), _CALIBRATION_BINS)
-    return float(sum(abs(np.sum(y[rows] - probability[rows])) for rows in bins) / len(y))
+    """Returns the root mean square gap between predicted and observed shares, beyond chance.
+
+    The rows are cut into tenths by their probability. Even true probabilities would miss a tenth's
+    observed share with the variance sum(p (1 - p)) / size^2, and so that is taken off.
+    """
+    total = 0.0
+    for rows in np.array_split(np.argsort(probability, kind="stable"), _CALIBRATION_BINS):
+        p = probability[rows]
+        total += (np.sum(y[rows] - p) ** 2 - np.sum(p * (1 - p))) / len(rows)
+    return float(np.sqrt(max(total / len(y), 0)))
 
 
 def scores(

@@ -97,9 +97,15 @@ def chosen_likelihood(
     Two classes in text are always Bernoulli. Booleans, and 0s and 1s, are so for the default,
     unless the fit asks for something that only numbers can have.
     """
+    has_words = any(isinstance(label, str) for label in classes or ())
+    if has_words and settings.likelihood == likelihoods.poisson.name:
+        raise ValueError(
+            f"y holds the classes {classes}, and not counts. Give the number of events, or leave "
+            'out exposure and likelihood="poisson".'
+        )
     if settings.likelihood is not None:
         return settings.likelihood
-    if classes is not None and any(isinstance(label, str) for label in classes):
+    if has_words:
         return likelihoods.bernoulli.name
     present = rows.y[~np.isnan(rows.y)]
     is_yes_or_no = np.array_equal(np.unique(present), [0, 1])
@@ -113,7 +119,9 @@ def as_classes(
     settings: Settings, rows: TrainingData, classes: Classes | None
 ) -> tuple[TrainingData, Classes | None]:
     """Returns a Bernoulli target of two whole numbers, such as -1 and 1, as 0s, 1s and labels."""
-    if likelihoods.resolve(settings.likelihood) is not likelihoods.bernoulli or classes is not None:
+    if settings.likelihood == likelihoods.poisson.name:
+        return rows, None
+    if settings.likelihood != likelihoods.bernoulli.name or classes is not None:
         return rows, classes
     values = np.unique(rows.y[~np.isnan(rows.y)])
     if len(values) != 2 or np.any(values % 1) or np.array_equal(values, [0, 1]):

@@ -158,7 +158,7 @@ def _with_default(problem: _Problem) -> tuple[Model, _State]:
             state = problem.after_pass(state, Cavity(np.asarray(mean), np.asarray(latent + noise)))
 
     compile_s = runtime.compile_seconds() - compiled_before
-    learn_s = max(runtime.now() - began - compile_s, 0)
+    learn_s = runtime.now() - began
     if budget_s := job.settings.budget_s:
         job = job.with_settings(budget_s=max(budget_s - learn_s, _LEAST_BUDGET_SHARE * budget_s))
     model = problem.fitted(job, state)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from gpx import runtime
 from gpx.inference.clusters import median_params
 from gpx.likelihoods.ep import Cavity
 from gpx.model.evaluation import cross_validate
@@ -23,13 +24,13 @@ class Fits:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._params: Params | None = None
-        self._seconds: list[dict[str, float]] = []
+        self._began = runtime.now()
+        self._compiled_before = runtime.compile_seconds()
         self._evaluations = 0
 
     def add(self, model: Model) -> Model:
         """Counts a fit, and returns it."""
         self._params = model.params
-        self._seconds.append(model.seconds)
         self._evaluations += model.evaluations
         return model
 
@@ -50,8 +51,15 @@ class Fits:
         return self._from(params).with_settings(fixed=True)
 
     def summed(self, model: Model) -> Model:
-        """Returns a model with the user's own settings, and the work of all the fits."""
-        seconds = {phase: sum(each[phase] for each in self._seconds) for phase in model.seconds}
+        """Returns a model with the user's own settings, and the work of all the fits.
+
+        Whatever came before the last fit's own selecting and training counts as learning.
+        """
+        of_last = model.seconds["select_s"] + model.seconds["train_s"]
+        seconds = model.seconds | {
+            "learn_s": max(runtime.now() - self._began - of_last, 0),
+            "compile_s": runtime.compile_seconds() - self._compiled_before,
+        }
         return dataclasses.replace(
             model, settings=self._job.settings, seconds=seconds, evaluations=self._evaluations
         )

@@ -88,6 +88,16 @@ def _test_inputs(model: ModelState, z: Float[np.ndarray, "t D"]) -> Float[np.nda
     return model._scaling.for_phases(z.astype(model.dtype, copy=False))
 
 
+def _finite(prediction: Prediction) -> Prediction:
+    """Returns the prediction, or raises a ValueError if it is not finite."""
+    if not all(np.isfinite(part).all() for part in prediction):
+        raise ValueError(
+            "The prediction is not finite. Check that x_test is in the units of the training "
+            "inputs, and that the kernel is finite there."
+        )
+    return prediction
+
+
 def _finished(
     model: ModelState,
     prediction: Prediction,
@@ -102,12 +112,7 @@ def _finished(
     prediction = in_users_units(model, prediction, z)
     if model._response is not None:
         prediction = model._response.predict(prediction, x)
-    if not all(np.isfinite(part).all() for part in prediction):
-        raise ValueError(
-            "The prediction is not finite. Check that x_test is in the units of the training "
-            "inputs, and that the kernel is finite there."
-        )
-    return prediction
+    return _finite(prediction)
 
 
 def timed_prediction(model: ModelState, x: Float[np.ndarray, "t C"]) -> tuple[Prediction, float]:
@@ -173,7 +178,9 @@ def predict_encoded(
     if not len(x):  # predict any one point, to learn whether the noise variance is a scalar
         return _first_rows(_padded(model, np.ones((1, x.shape[1])), mean_only), 0)
     if model._response is not None:
+        # Cells are imputed before the likelihood, so that `sample` too has one Gaussian a row.
         model._response.require_valid(x)
+        return _finite(model._response.predict(predict_encoded(model._latent, x), x))
     predict = functools.partial(_in_chunks, model, mean_only=mean_only)
     with progress.showing("gpx.predict"):
         return imputation.averaged_over(model, x, predict)

@@ -208,7 +208,7 @@ class Target(NamedTuple):
         return Measurements.unpack(z)._replace(record=self.records.at(x)).pack()
 
     def _at_known_cells(self, x: Float[Array, "t C"], blend: Float[Array, "t D"]) -> Prediction:
-        """Takes the steps of `predictive.timed_prediction`."""
+        """Takes the steps of `predictive.timed_prediction`, up to any likelihood."""
         fixed = self.fixed.value
         scaling = self.scaling._replace(known_noise=fixed.known_noise)
         z = self._kernel_inputs(x, blend)
@@ -219,8 +219,7 @@ class Target(NamedTuple):
         prediction = Prediction._make(jnp.asarray(field, x.dtype) for field in prediction)
         prediction = self.calibration.apply(prediction)
         prediction = predictive.with_record_noise(prediction, self.record_noise, z)
-        prediction = scaling.user_prediction(prediction, z)
-        return self.response.predict(prediction, x) if self.response else prediction
+        return scaling.user_prediction(prediction, z)
 
     def predict(self, given: Float[Array, "t D"]) -> Prediction:
         """Predicts at rows whose text is in 0/1 columns.
@@ -233,5 +232,7 @@ class Target(NamedTuple):
         is_seen = (x >= 0)[:, np.array(fixed.owners)]
         blend = jnp.where(is_seen, given - fixed.indicators.forward(x), 0)
         if self.imputation is None:
-            return self._at_known_cells(x, blend)
-        return self.imputation.averaged_over(x, lambda filled: self._at_known_cells(filled, blend))
+            prediction = self._at_known_cells(x, blend)
+        else:
+            prediction = self.imputation.averaged_over(x, lambda x: self._at_known_cells(x, blend))
+        return self.response.predict(prediction, x) if self.response else prediction
