@@ -126,9 +126,11 @@ WITHOUT_WEIGHTS = [
     ("full", {"shared": True}),
     ("full", {"correlated": True}),
     (gpx.methods.sod._replace(takes_y_std=False), {}),
+    ("full", {"kernel": gpx.kernels.se_ard.fix(noise_std=0.1)}),
 ]
 
 
+@pytest.mark.filterwarnings("ignore:kernel is both")
 @pytest.mark.parametrize(("method", "options"), [*WITHOUT_WEIGHTS, (None, {}), ("auto", {})])
 def test_repeated_rows_stay_where_weights_are_not_allowed_or_not_needed(calls, method, options):
     GPRegressor(method, options=options).fit(np.r_[X, X], np.r_[X, X])
@@ -136,6 +138,7 @@ def test_repeated_rows_stay_where_weights_are_not_allowed_or_not_needed(calls, m
     assert len(call["y"]) == 2 * ROWS and call["sample_weight"] is None
 
 
+@pytest.mark.filterwarnings("ignore:kernel is both")
 @pytest.mark.parametrize(("method", "options"), WITHOUT_WEIGHTS)
 def test_the_draws_of_bagging_are_repeated_where_weights_are_not_allowed(calls, method, options):
     drawn = np.sort(np.random.default_rng(0).integers(ROWS, size=ROWS))

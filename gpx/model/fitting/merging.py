@@ -62,10 +62,11 @@ def _job(x: Any, method: str | Method | None, m: int | None, keywords: dict[str,
 
 
 def _takes_weights(job: jobs.Job, table: targets.Targets, keywords: dict[str, Any]) -> bool:
-    """Returns whether `gpx.fit` allows sample weights with this method and these options."""
+    """Returns whether weights can stand for copies of rows, with this method and these options."""
     settings = job.settings
     clashes = (
         not job.method.takes_y_std,
+        ops.holds_noise(settings.kernel),  # weights estimate it, and copies cannot mislead it
         settings.robust,
         settings.calibrate,
         settings.optimise_inducing,
@@ -96,7 +97,7 @@ def fit(
     """Calls `gpx.fit`, on merged records if rows repeat or have weights other than 0 and 1.
 
     Nothing is merged for the default and auto, which treat repeated rows themselves, or where
-    weights are not allowed.
+    weights cannot stand for copies.
     """
     run = functools.partial(fitting.fit, method=method, m=m, seed=seed, **keywords)
     as_given = functools.partial(
@@ -118,8 +119,7 @@ def fit(
         # Bagging passes its draws as weights to any estimator that has the argument.
         drawn = np.repeat(np.arange(n), weight.astype(int))
         return run(_taken(x, drawn), _taken(y, drawn))
-    # Copies cannot mislead a noise that the kernel fixes.
-    if job.method.validates_itself or ops.holds_noise(job.settings.kernel):
+    if job.method.validates_itself:
         return as_given()
 
     kept = np.flatnonzero(weight)
