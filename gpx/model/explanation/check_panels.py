@@ -79,6 +79,7 @@ def _actual_against_predicted(axes: Axes, held: HeldOut, target: str) -> None:
 
 
 def _coverage(axes: Axes, held: HeldOut) -> None:
+    """Draws the share of rows inside the central interval of each probability."""
     levels = np.arange(100) / 100
     low, high = reliability.pit_ranges(held.predicted, held.y, held.censored)
     covered = reliability.coverage(low, high, levels, held.weight)
@@ -106,6 +107,7 @@ def _log_loss(held: HeldOut, probability: Float[np.ndarray, " t"] | float) -> fl
 
 
 def _reliability(axes: Axes, held: HeldOut, positive: str) -> None:
+    """Draws each bin's share of the positive class against its predicted probability."""
     probability = held.predicted.mean()
     predicted, observed, low, high = np.transpose(
         reliability.bins(probability, held.y, held.weight)
@@ -120,7 +122,8 @@ def _reliability(axes: Axes, held: HeldOut, positive: str) -> None:
         ylabel=f"share that were {positive}",
         title=f"log loss {_log_loss(held, probability):.3g}; a constant has {abs(constant):.3g}",
     )
-    axes.legend(frameon=False)
+    axes.locator_params(axis="x", nbins=6)
+    axes.legend(frameon=False, loc="lower right")
 
 
 def _spread(axes: Axes, held: HeldOut, classes: tuple[str, str]) -> None:

@@ -213,8 +213,8 @@ def _curve(area: SubFigure, model: Model, each: _Input, rows: TrainingData) -> N
     else:
         predicted = distribution.from_moments(model, predictive.predict_encoded(model, points))
         label = "95% interval of an observation"
-        if model._scaling.mean_weight is not None:
-            label += f" of weight {model._scaling.mean_weight:.3g}"
+        if model._scaling.unit_weight is not None and not model._response:
+            label += f" of weight {model._scaling.unit_weight:.3g}"
         _band(axes, each, grid, predicted.mean(), predicted.interval(0.95), label)
     axes.set_ylabel(_quantity(model))
     if held_out.has_classes(model):  # whose dots fill the upper and the lower edge

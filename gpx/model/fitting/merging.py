@@ -8,6 +8,7 @@ the sum of theirs, and the records are put in an order that depends only on thei
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +100,9 @@ def fit(
     Nothing is merged for the default and auto, which treat repeated rows themselves, or where
     weights cannot stand for copies.
     """
-    run = functools.partial(fitting.fit, method=method, m=m, seed=seed, **keywords)
+    run: Callable[..., Model] = functools.partial(
+        fitting.fit, method=method, m=m, seed=seed, **keywords
+    )
     as_given = functools.partial(
         run, x, y, y_std=y_std, censored=censored, sample_weight=sample_weight
     )
