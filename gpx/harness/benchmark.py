@@ -22,6 +22,7 @@ from gpx.linalg import products
 from gpx.methods import Method, Settings, running
 from gpx.model.fitting.fit import fit
 from gpx.model.prediction.predict import predict
+from gpx.runtime import target
 
 # "evaluate" is the learn phase, cut down to one evaluation of the likelihood and its gradient.
 PHASES = ("select", "evaluate", "train", "test")
@@ -65,7 +66,7 @@ def _theory(method_name: str, phase: str) -> Theory | None:
     return THEORY.get(method_name, {}).get(phase)
 
 
-def _time(seconds: float, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Record]:
+def time_calls(seconds: float, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Record]:
     """Calls a function for about `seconds`, and at least twice.
 
     Returns:
@@ -89,12 +90,11 @@ def _time(seconds: float, function: Callable[..., Any], *arguments: Any) -> tupl
 
 def peak_flops(dtype: str) -> float:
     """Returns the operations a second of a plain matrix product, at the best of a few sizes."""
-    is_cpu = jax.default_backend() == "cpu"
-    sizes = _PEAK_SIZES_ON_CPU if is_cpu else _PEAK_SIZES_ON_ACCELERATOR
+    sizes = _PEAK_SIZES_ON_CPU if target.is_cpu() else _PEAK_SIZES_ON_ACCELERATOR
     rates = []
     for size in sizes:
         square = jax.device_put(np.full((size, size), 0.5, dtype))
-        _, timing = _time(_PEAK_SECONDS, products.dot, square, square)
+        _, timing = time_calls(_PEAK_SECONDS, products.dot, square, square)
         rates.append(2 * size**3 / timing["run_s"])
     return max(rates)
 
@@ -112,10 +112,12 @@ def _time_phases(
     params = jax.tree.map(lambda field: np.asarray(field, dtype), start)
     params, x, y, x_test = jax.device_put((params, x, y, x_test))
 
-    chosen, select = _time(seconds, method.select, runtime.random_key(0), params, x, y, settings)
-    _, evaluate = _time(seconds, method.learn, params, chosen, x, y, settings)
-    posterior, train = _time(seconds, method.train, params, chosen, x, y, settings)
-    _, test = _time(seconds, running.bound_test(method, settings), posterior, x_test)
+    chosen, select = time_calls(
+        seconds, method.select, runtime.random_key(0), params, x, y, settings
+    )
+    _, evaluate = time_calls(seconds, method.learn, params, chosen, x, y, settings)
+    posterior, train = time_calls(seconds, method.train, params, chosen, x, y, settings)
+    _, test = time_calls(seconds, running.bound_test(method, settings), posterior, x_test)
     return {"select": select, "evaluate": evaluate, "train": train, "test": test}
 
 

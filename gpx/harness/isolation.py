@@ -16,6 +16,7 @@ import jax
 from gpx.harness import scoring
 from gpx.harness.cells import Cell
 from gpx.harness.results import Record
+from gpx.runtime import routes
 
 if TYPE_CHECKING:
     import loky
@@ -71,11 +72,12 @@ class Worker:
 
         if self._pool is None:
             cpu_devices = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+            route = {routes.VARIABLE: str(routes.current())}
             self._pool = loky.ProcessPoolExecutor(
                 1,
                 initializer=_start_child,
                 initargs=(cpu_devices, os.getpid(), self._single_thread),
-                env=_ONE_THREAD if self._single_thread else None,
+                env=route | _ONE_THREAD if self._single_thread else route,
             )
             # Wait for an empty task, so that the imports count toward no cell's time limit.
             self._pool.submit(int).result()

@@ -4,12 +4,14 @@ Textbook GP code factorises A = L L^T and then solves triangular systems. gpx co
 instead, so that every later solve is a matrix product, which is what XLA does fastest. Throughout
 gpx, inv(L) is called the *root*, because root^T root = inv(A).
 
-The two public functions give this factorisation to a method of your own.
+Two public functions give this factorisation to a method of your own, and `route` overrides how its
+work is divided.
 """
 
 from gpx.linalg.gaussian import gaussian_log_likelihood, inverse_cholesky
+from gpx.runtime.routes import route
 
-__all__ = ["gaussian_log_likelihood", "inverse_cholesky"]
+__all__ = ["gaussian_log_likelihood", "inverse_cholesky", "route"]
 
 # The modules:
 #   gaussian: The public functions, and their derivatives.

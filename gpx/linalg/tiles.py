@@ -7,8 +7,13 @@ The algorithm is the sweep operator that `small.py` derives, with a tile for eac
 Cholesky factorisation, the inversion of the factor and the product of the inverses in one pass of
 n^3 operations. Every tile gets the same update, so the loops stay rolled, and the compile time does
 not grow with n.
+
+Each step of a loop takes one tile on the serial route, and a group of tiles on the parallel route,
+whose operations are then large enough for XLA to share among the cores. `runtime/tuning.py`
+chooses. The arithmetic is the same on both.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +25,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from gpx.linalg import products, small
 from gpx.linalg.products import dot, part, with_part
-from gpx.runtime import tuning
+from gpx.runtime import blocks, tuning
 from gpx.types import Scalar
 
 # `quadratic_forms` compiles each of its steps separately, so they must be few and not too small.
@@ -76,7 +81,16 @@ def map_tiles(function: Callable[..., PyTree], count: int, width: int, *tiles: A
     arguments = (*positions(count), *tiles)
     if _fits_in_cache(count, width):
         return jax.vmap(function)(*arguments)
-    return lax.map(lambda of_one_tile: function(*of_one_tile), arguments)
+    at_once = tuning.tiles_at_once(count, width)
+    if at_once == 1:
+        return lax.map(lambda of_one_tile: function(*of_one_tile), arguments)
+
+    def of_group(group: tuple[Array, ...]) -> PyTree:
+        # XLA would fuse the last operation with the storing of its result, which gets one thread.
+        return lax.optimization_barrier(jax.vmap(function)(*group))
+
+    groups = jax.tree.map(lambda a: a.reshape(-1, at_once, *a.shape[1:]), arguments)
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), lax.map(of_group, groups))
 
 
 def sweep(
@@ -95,14 +109,16 @@ def sweep(
     Args:
         tiles: The lower triangle of A.
         y: The right-hand side, cut into one piece for each tile row.
-        with_inverse: Whether -inv(A) is wanted. If not, the tiles from the pivot's row up are not
-            updated. Later panels never read them, so the other results are the same.
+        with_inverse: Whether -inv(A) is wanted. If not, the tiles from the pivot's row up need not
+            be updated. Later panels never read them, so the other results are the same.
     """
     count, width = y.shape
     if count == 1:
         return _sweep_one_tile(tiles[0], y[0])
     rows, columns = positions(count)
     index = jnp.asarray(np.arange(count))
+    at_once = tuning.tiles_at_once(count, width)
+    tile_of = operator.getitem if at_once == 1 else _tile_by_rows
 
     def sweep_tile(state: tuple[Array, Array], k: Int[Array, ""]) -> tuple[tuple, tuple]:
         tiles, y = state
@@ -118,22 +134,28 @@ def sweep(
         panel = dot(column.reshape(-1, width), pivot_root.T).reshape(count, width, width)
 
         def updated(i: Array, j: Array, tile: Array) -> Array:
-            return jnp.where((i == k) | (j == k), 0, tile) - dot(panel[i], panel[j].T)
+            product = dot(tile_of(panel, i), tile_of(panel, j).T)
+            return jnp.where((i == k) | (j == k), 0, tile) - product
 
-        def update_in_place(place: Int[Array, ""], tiles: Array) -> Array:
+        def update_in_place(group: Int[Array, ""], tiles: Array) -> Array:
+            first = group * at_once
+
             def computed() -> Array:
-                return updated(rows[place], columns[place], part(tiles, place, 1))
+                arguments = (part(each, first, at_once) for each in (rows, columns, tiles))
+                return blocks.batched(updated)(*arguments)
 
             def skipped() -> Array:
-                return jnp.zeros((1, width, width), y.dtype)
+                return jnp.zeros((at_once, width, width), y.dtype)
 
-            tile = computed() if with_inverse else lax.cond(rows[place] > k, computed, skipped)
-            return with_part(tiles, tile, place)
+            if with_inverse:
+                return with_part(tiles, computed(), first)
+            reaches_below_pivot = rows[first + at_once - 1] > k
+            return with_part(tiles, lax.cond(reaches_below_pivot, computed, skipped), first)
 
         if with_inverse and _fits_in_cache(count, width):
             tiles = map_tiles(updated, count, width, tiles)
         else:
-            tiles = lax.fori_loop(0, len(rows), update_in_place, tiles)
+            tiles = lax.fori_loop(0, len(rows) // at_once, update_in_place, tiles)
 
         z = dot(pivot_root, y[k])
         y = jnp.where(below_pivot[..., 0] == 0, 0, y) - dot(panel, z)
@@ -145,6 +167,18 @@ def sweep(
     root = root_rows.reshape(y.size, y.size)
     minus_inverse = tiles if with_inverse else tiles[:0]
     return Swept(minus_inverse, root, solution, quadratics.sum(), log_determinants.sum())
+
+
+def _tile_by_rows(
+    tiles: Float[Array, "tiles width width"], place: Int[Array, ""]
+) -> Float[Array, "width width"]:
+    """Returns tiles[place], for use under `vmap`.
+
+    Under `runtime.fast_compile`, XLA's threads gather whole tiles three times slower than rows.
+    """
+    width = tiles.shape[-1]
+    rows = lax.optimization_barrier(place * width + jnp.arange(width))
+    return lax.optimization_barrier(tiles.reshape(-1, width)[rows])
 
 
 def _sweep_one_tile(a: Float[Array, "n n"], y: Float[Array, " n"]) -> Swept:

@@ -34,8 +34,9 @@ Compiler options and programs on disk rest on parts of JAX that change between r
 ever save time. If either fails, the function is compiled by plain `jax.jit` instead. Setting the
 environment variable GPX_PLAIN_JIT=1 does that for every function. `programs.py` has the details.
 
-The modules `blocks`, `cache`, `devices`, `files`, `garbage`, `machine`, `progress`, `tuning` and
-`workers` are separate tools, which callers import by name. The others implement the names above.
+The modules `blocks`, `cache`, `devices`, `files`, `garbage`, `machine`, `progress`, `routes`,
+`target`, `tuning` and `workers` are separate tools, which callers import by name. The others
+implement the names above.
 """
 
 import importlib

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 
-from gpx.runtime import devices
+from gpx.runtime import devices, target
 
 F = TypeVar("F", bound=Callable[..., Any])
 Options: TypeAlias = dict[str, Any]
@@ -45,6 +45,11 @@ def single_threaded(function: F) -> F:
     return function
 
 
+def is_single_threaded(function: Callable[..., Any]) -> bool:
+    """Returns whether `single_threaded` has marked this function."""
+    return hasattr(function, "is_single_threaded")
+
+
 def fast_compile(when: Callable[..., bool] = lambda *_: True) -> Callable[[F], F]:
     """Returns a decorator for a function that takes longer to compile than to run.
 
@@ -67,12 +72,12 @@ def wants_fast_compile(function: Callable[..., Any], arguments: tuple) -> bool:
 
 def options(function: Callable[..., Any], arguments: tuple) -> Options:
     """Returns the compiler options wanted for this call, whether or not this XLA has them."""
-    if jax.default_backend() != "cpu":
+    if not target.is_cpu():
         return {}
     wanted = dict(_CPU)
     if wants_fast_compile(function, arguments):
         wanted |= _CPU_FAST_COMPILE
-    if hasattr(function, "is_single_threaded"):
+    if is_single_threaded(function):
         wanted |= _CPU_SINGLE_THREADED
     with contextlib.suppress(Exception):  # Without a way to ask, the level is left as it is.
         level = min(_configured_optimisation_level(), _OPTIMISATION_LEVEL)

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from gpx.runtime import machine
+from gpx.runtime import machine, target
 
 _TRUSTED_PACKAGES = ("gpx", "jax", "jaxlib", "numpy", "optax", "builtins", "functools")
 
@@ -55,10 +55,13 @@ def jit(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
         statics: How many of the leading arguments are static.
     """
 
+    def on_any_platform(static: tuple, traced: tuple) -> PyTree:
+        return target.on_any_platform(functools.partial(function, *static), *traced)
+
     # JAX takes two dataclasses with the same fields for one type. Their descriptions differ, so
     # passing the description as one more static argument keeps their programs apart.
     def keyed(_description: bytes, *arguments: PyTree) -> PyTree:
-        return function(*arguments)
+        return on_any_platform(arguments[:statics], arguments[statics:])
 
     keyed.__name__ = function.__name__
     reusable = jax.jit(keyed, static_argnums=tuple(range(statics + 1)))
@@ -73,7 +76,7 @@ def jit(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
             return reusable(key, *arguments)
 
         def single_use(leaves: list[jax.Array]) -> PyTree:
-            return function(*static, *jax.tree.unflatten(structure, leaves))
+            return on_any_platform(static, jax.tree.unflatten(structure, leaves))
 
         return jax.jit(single_use)(leaves)
 

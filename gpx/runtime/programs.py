@@ -26,7 +26,17 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from gpx.runtime import cache, compiler, devices, garbage, ownership, serialisation, tuning
+from gpx.runtime import (
+    cache,
+    compiler,
+    devices,
+    garbage,
+    ownership,
+    routes,
+    serialisation,
+    target,
+    tuning,
+)
 from gpx.runtime.compiler import Options
 
 
@@ -83,7 +93,8 @@ def begin(function: Callable[..., Any], arguments: tuple) -> Pending:
         return Pending(loaded.executable.out_info, lambda: loaded)
 
     began = time.perf_counter()
-    with garbage.paused(), compiler.default_semantics():
+    known_target = target.known(target.is_cpu(), compiler.is_single_threaded(function))
+    with garbage.paused(), compiler.default_semantics(), known_target:
         # JAX keeps what it makes of a function for as long as that lives, so give it a new one.
         disposable = functools.partial(function)
         lowered = jax.jit(devices.with_spread_arrays(disposable)).lower(*arguments)
@@ -138,7 +149,8 @@ def _name_on_disk(call: bytes | None, options: Options) -> str | None:
             for device in devices.in_use()
         ]
         settings = sorted(jax.config.values.items())
-        circumstances = repr((hardware, settings, options, tuning.current())).encode()
+        sizes = (tuning.current(), routes.current())
+        circumstances = repr((hardware, settings, options, sizes)).encode()
         return cache.name_for(circumstances + call)
     return None
 

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from gpx.runtime import clock, compiler, devices, machine, profiling, programs, threads
+from gpx.runtime import clock, compiler, devices, machine, profiling, programs, routes, threads
 from gpx.runtime.programs import Program
 
 T = TypeVar("T")
@@ -115,7 +115,7 @@ def _signature(function: Callable[..., Any], arguments: tuple) -> Hashable:
     """Returns a key that is equal for two calls if one program can serve both."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(jax.typeof, leaves))
-    settings = (jax.enable_x64.value, programs.uses_plain_jit())
+    settings = (jax.enable_x64.value, programs.uses_plain_jit(), routes.current())
     return function, structure, types, settings, tuple(devices.in_use())
 
 

@@ -9,11 +9,16 @@ patch or a batch of neighbour searches, is defined beside that algorithm.
 A large matrix is cut into square *tiles* (`linalg/tiles.py`). A tile is inverted in *panels* of a
 few columns, and the diagonal block of a panel is a *leaf* (`linalg/small.py`). A triangular matrix
 is multiplied in *strips* of rows (`linalg/products.py`).
+
+The *serial* route works on one tile at a time, which stays in one core's cache. XLA shares out only
+single operations among its threads, so the *parallel* route works on several tiles in each. The
+sizes follow the device (`target.py`), and the user can override them (`routes.py`).
 """
 
+import math
 from typing import NamedTuple
 
-from gpx.runtime import target
+from gpx.runtime import routes, target
 
 
 class Tuning(NamedTuple):
@@ -79,6 +84,10 @@ _MAX_ALIGNMENT_PADDING = 2
 # _FEW_TILES preferred tiles a side gets tiles of half that size, and one past _MANY_TILES of twice.
 _FEW_TILES = 4
 _MANY_TILES = 12
+# The parallel route gives each core about this many entries of tiles at a time. With fewer, waking
+# its thread would take much of the time.
+_ELEMENTS_PER_CORE = 150_000
+_MIN_PARALLEL_ROWS = 900  # A smaller matrix has too little work to share.
 _TILE_MULTIPLE = 8  # A tile's rows are then whole vectors.
 _MAX_STRIPS = 8  # Each strip is compiled separately.
 _MIN_BLOCK_ROWS = 512  # Thinner blocks make for slow matrix products.
@@ -91,6 +100,11 @@ _MAX_COARSEST_BUCKET = 1024  # Above this many rows, padding costs enough to wan
 def current() -> Tuning:
     """Returns the sizes for the device that the program being traced will run on."""
     return CPU if target.is_cpu() else ACCELERATOR
+
+
+def _route() -> routes.Route:
+    """Returns the user's setting, which does not apply to programs that have a core each."""
+    return routes.Route() if target.is_single_threaded() else routes.current()
 
 
 def ceil_div(a: int, b: int) -> int:
@@ -122,18 +136,49 @@ def panel_layout(n: int) -> tuple[int, int]:
 
 def tile_layout(n: int) -> tuple[int, int]:
     """Returns (count, width) of the tiles that cover one side of an n x n matrix."""
+    chosen = _route().tile
+    if chosen is not None:
+        return _tiles_of(n, ceil_div(n, chosen))
     tile = current().tile
     if n <= tile:
+        return _tiles_of(n, count=1)
+    if _is_parallel(n):
+        # Several tiles make up each product, so they need not grow as soon.
+        count = ceil_div(n, tile if n <= 2 * _MANY_TILES * tile else 2 * tile)
+        return min(_tiles_of(n, count), _tiles_of(n, count + 1), key=math.prod)  # the less padded
+    if n <= _FEW_TILES * tile:
+        return _tiles_of(n, ceil_div(n, tile // 2))
+    return _tiles_of(n, ceil_div(n, tile if n <= _MANY_TILES * tile else 2 * tile))
+
+
+def _tiles_of(n: int, count: int) -> tuple[int, int]:
+    """Returns (count, width) for the narrowest tiles of which so many cover n rows."""
+    if count <= 1:
         panels, panel_width = panel_layout(n)
         return 1, panels * panel_width
-    if n <= _FEW_TILES * tile:
-        max_width = tile // 2
-    elif n <= _MANY_TILES * tile:
-        max_width = tile
-    else:
-        max_width = 2 * tile
-    count, width = even_split(n, max_width)
-    return count, round_up(width, _TILE_MULTIPLE)
+    return count, round_up(ceil_div(n, count), _TILE_MULTIPLE)
+
+
+def _is_parallel(n: int) -> bool:
+    """Returns whether an n x n matrix takes the parallel route. One tile fills an accelerator."""
+    name = _route().name
+    if name == "auto":
+        return target.is_cpu() and target.cores() > 1 and n >= _MIN_PARALLEL_ROWS
+    return name == "parallel"
+
+
+def tiles_at_once(count: int, width: int) -> int:
+    """Returns how many tiles to work on together, in a matrix of `count` tiles a side.
+
+    It divides the number of stored tiles, so that every step of a loop over them is full.
+    """
+    if count == 1 or not _is_parallel(count * width):
+        return 1
+    elements = _ELEMENTS_PER_CORE * target.cores() if target.is_cpu() else current().batch_elements
+    wanted = elements / width**2
+    stored = count * (count + 1) // 2
+    divisors = [size for size in range(2, stored + 1) if stored % size == 0]
+    return min(divisors, key=lambda size: abs(math.log(size / wanted)))
 
 
 def strip_edges(n: int) -> list[tuple[int, int]]:

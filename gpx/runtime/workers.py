@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 
-from gpx.runtime import compiler, devices, garbage, machine, threads
+from gpx.runtime import compiler, devices, garbage, machine, routes, threads
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -67,10 +67,11 @@ def each(
     wanted_threads = 2 * count() if long else count()
     thread_count = max(len(targets), min(wanted_threads, _MAX_THREADS))
     x64 = jax.enable_x64.value
+    route = routes.current()
 
     def run(job: Any, device: jax.Device) -> Result:
         # A new thread has JAX's global settings, and not those of the caller's `with` blocks.
-        with jax.enable_x64(x64), on(device), compiler.default_semantics():
+        with jax.enable_x64(x64), routes.route(*route), on(device), compiler.default_semantics():
             return function(job)
 
     pending: deque[Future[Result]] = deque()

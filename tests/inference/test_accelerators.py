@@ -137,6 +137,14 @@ def test_the_exact_gradient_takes_little_more_than_n_cubed_operations(platform):
     assert 1 < lowered_operations(EXACT_GRADIENT.trace(PARAMS, X, Y), platform) / N**3 < 1.6
 
 
+def test_large_work_is_tiled_for_the_platform_that_it_is_lowered_for():
+    traced = EXACT_GRADIENT.trace(PARAMS, X, Y)
+    accelerators_tile = "tensor<2048x2048xf64>"
+    assert accelerators_tile in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert accelerators_tile not in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert_small_and_on_the_device(EXACT_GRADIENT, PARAMS, X, Y)
+
+
 def test_work_on_the_cpu_of_a_gpu_host_gets_the_cpus_sizes():
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         assert tuning.current() == tuning.ACCELERATOR
