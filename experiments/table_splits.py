@@ -92,6 +92,9 @@ def folds(path: str, split: str = RANDOM) -> Iterator[Fold]:
     else:
         masks = [is_held_out(table, split, TEST_SEED)]
     x = table.iloc[:, :-1]
-    y = table.iloc[:, -1].to_numpy(float)
+    target = table.iloc[:, -1]
+    if not pd.api.types.is_numeric_dtype(target):  # of two classes, the second in order is 1
+        target = target == target.max()
+    y = target.to_numpy(float)
     for is_test in masks:
         yield Fold(x[~is_test], y[~is_test], x[is_test], y[is_test], split)

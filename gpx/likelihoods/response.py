@@ -162,7 +162,7 @@ class Response:
 
     def given_f(
         self, f: Float[np.ndarray, "*draws t"], noise_variance: Float[np.ndarray, " t"]
-    ) -> tuple[Values, Values]:
+    ) -> tuple[Float[np.ndarray, "*draws t"], Float[np.ndarray, "*draws t"]]:
         """Returns E[y | f] and Var(y | f), for `adjusted` values of f."""
         mean = np.zeros_like(f)
         mean_square = np.zeros_like(f)

@@ -80,7 +80,8 @@ class TrainingData(NamedTuple):
             for name in plain
             if getattr(self, name) is None and getattr(other, name) is not None
         ]
-        return self._replace(**{name: np.full(len(self.y), plain[name]) for name in lacking})
+        filled: dict[str, Any] = {name: np.full(len(self.y), plain[name]) for name in lacking}
+        return self._replace(**filled)
 
     def take(self, rows: Any) -> "TrainingData":
         """Returns the rows that an index array or a mask picks."""

@@ -20,12 +20,17 @@ X_TEST = np.array([[0.7], [3.1], [5.2], [8.0]])
 LENGTHSCALE = 1.3
 DRAWS = 400_000
 
+
+def exponential_log_density(y, g):
+    return jnp.where(y > 0, -g - y * jnp.exp(-g), -jnp.inf)
+
+
+def exponential_variance(g):
+    return jnp.exp(2 * g)
+
+
 EXPONENTIAL = gpx.likelihoods.Likelihood(
-    name="exponential",
-    log_density=lambda y, g: jnp.where(y > 0, -g - y * jnp.exp(-g), -jnp.inf),
-    mean=jnp.exp,
-    variance=lambda g: jnp.exp(2 * g),
-    link=jnp.log,
+    "exponential", exponential_log_density, jnp.exp, exponential_variance, jnp.log
 )
 
 

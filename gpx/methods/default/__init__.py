@@ -41,6 +41,10 @@ table with a date is split in time unless the user says otherwise.
    row. The result is their mixture (`ensemble`), predicted as a Gaussian with its mean and
    variance.
 
+With a likelihood or censoring, the targets here are pseudo-observations, which `pilot` has settled
+beforehand. With sample weights, each row has its own share of the noise, and the held-out rows are
+resampled by weight.
+
 A kernel or params from the user replace the kinds of step 3. The method `auto` is the same
 algorithm, with its kinds, its steps and the size of its patches set by a clock. `phases` presents
 both as `Method` records.

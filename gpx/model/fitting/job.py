@@ -267,7 +267,8 @@ def run_method(job: Job, scaling: Scaling, rows: Rows, start: Params) -> running
     if observations.is_noiseless(method, settings):
         kernel = dataclasses.replace(kernel, holds_noise=True)
         if job.params is None:
-            start = start._replace(log_noise_std=space.log_noise_floor(job.dtype))
+            floor: Any = space.log_noise_floor(job.dtype)
+            start = start._replace(log_noise_std=floor)
     settings = dataclasses.replace(settings, kernel=kernel)
     start = jax.tree.map(lambda field: np.asarray(field, job.dtype), start)
     with running_on(job):

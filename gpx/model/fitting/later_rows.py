@@ -77,12 +77,11 @@ def with_wider_range(model: Model, new: TrainingData) -> Model:
         return dataclasses.replace(
             model, _response=dataclasses.replace(response, low=low, high=high)
         )
-    steps = tuple(
-        step._replace(ceiling=np.asarray(max(high, step.ceiling)))
-        if step is scaling.logarithm
-        else step
-        for step in scaling.target_steps
-    )
+    logarithm = scaling.logarithm
+    if logarithm is None:
+        return model
+    raised = logarithm._replace(ceiling=np.asarray(max(high, logarithm.ceiling)))
+    steps = tuple(raised if step is logarithm else step for step in scaling.target_steps)
     return dataclasses.replace(model, _scaling=scaling._replace(target_steps=steps))
 
 

@@ -82,7 +82,8 @@ def is_no_better_than(constant: float, probability: Vector, y: Vector) -> bool:
     """
 
     def log_loss(p: Vector | float) -> float:
-        return -np.mean(np.log(np.maximum(np.where(y, p, 1 - p), np.exp(_LEAST_LOG_PROBABILITY))))
+        of_truth = np.maximum(np.where(y, p, 1 - p), np.exp(_LEAST_LOG_PROBABILITY))
+        return -float(np.mean(np.log(of_truth)))
 
     return bool(log_loss(probability) > _USELESS_LOG_LOSS * log_loss(constant))
 

@@ -125,6 +125,7 @@ def run(job: Job, training: TrainingData, name: str | None) -> Model:
         return jobs.run_scaled(
             job.with_settings(noise_column=NOISE_SHARES), scaling, training, name
         )
+    assert training.weight is not None
     if training.weight.max() * np.finfo(job.dtype).eps > _MOST_ROUNDING:
         raise ValueError(
             f"sample_weight reaches {training.weight.max():.3g}, and {job.dtype} cannot hold so "
