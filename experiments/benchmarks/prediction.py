@@ -40,8 +40,8 @@ MODELS = flags.DEFINE_string("models", "results/prediction", "The folder for fit
 
 _MANY_ROWS = 10_000
 _SINGLE_ROWS = 30  # in each turn
-# The two sides take turns, and each one's best counts.
-_TURNS = 4
+# The two sides take turns, so that a change in the machine's speed falls on both.
+_LONG_TURNS = 3
 _SHORT_TURNS = 12
 _TREES = 100
 _ONE_IN = 5  # of a table's rows are kept for testing,
@@ -131,9 +131,10 @@ def one_row() -> Figures:
         rows = [table.x_test.iloc[[row]] for row in range(_SINGLE_ROWS)]
         sides = (functools.partial(gpx.predict, model), trees.predict)
         turns = [[_median_ms(side, rows) for side in sides] for _ in range(_SHORT_TURNS)]
-        own_ms, trees_ms = np.min(turns, axis=0)
+        own_ms, trees_ms = np.median(turns, axis=0)
+        ratio = statistics.median(own / theirs for own, theirs in turns)
         what = f"{table.name}: {own_ms:.1f} ms / CatBoost's {trees_ms:.2f} ms"
-        yield Figure(what, own_ms / trees_ms, limit=12)
+        yield Figure(what, ratio, limit=12)
 
         alone = np.hstack([_answers(model, row) for row in rows])
         among_many = _answers(model, table.x_test[:1000])[:, :_SINGLE_ROWS]
@@ -172,7 +173,7 @@ def many_rows() -> Figures:
             _start_predictor(table, Path(gpx.__file__).parents[1], "new") as new,
             _start_predictor(table, Path(OLD.value).resolve(), "old") as old,
         ):
-            turns = [[_seconds_of_a_turn(new), _seconds_of_a_turn(old)] for _ in range(_TURNS)]
+            turns = [[_seconds_of_a_turn(new), _seconds_of_a_turn(old)] for _ in range(_LONG_TURNS)]
         new_s, old_s = np.min(turns, axis=0)
         yield Figure(f"{table.name}: {new_s:.2f} s / the older {old_s:.2f} s", new_s / old_s, 0.6)
 
