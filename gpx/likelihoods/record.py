@@ -29,17 +29,19 @@ class Likelihood(NamedTuple):
 
     Example:
       Waiting times, which are exponential with mean exp(g). A model can be pickled only if these
-      are functions of a module, and not lambdas.
+      are defined in a module, as here, and are not lambdas or JAX's own functions.
 
       >>> import jax.numpy as jnp, numpy as np, scipy.stats, gpx
       >>> def log_density(y, g):
       ...     return np.where(y > 0, -g - y * np.exp(-g), -np.inf)
+      >>> def mean(g):
+      ...     return jnp.exp(g)
       >>> def variance(g):
       ...     return jnp.exp(2 * g)
       >>> def gamma(mean, variance):
       ...     return scipy.stats.gamma(mean**2 / variance, scale=variance / mean)
       >>> exponential = gpx.likelihoods.Likelihood(
-      ...     "exponential", log_density, jnp.exp, variance, np.log, gamma, "positive numbers"
+      ...     "exponential", log_density, mean, variance, np.log, gamma, "positive numbers"
       ... )
       >>> round(float(exponential.log_density(1.0, 0.0)), 1)
       -1.0

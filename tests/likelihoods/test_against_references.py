@@ -25,12 +25,16 @@ def exponential_log_density(y, g):
     return jnp.where(y > 0, -g - y * jnp.exp(-g), -jnp.inf)
 
 
+def exponential_mean(g):
+    return jnp.exp(g)
+
+
 def exponential_variance(g):
     return jnp.exp(2 * g)
 
 
 EXPONENTIAL = gpx.likelihoods.Likelihood(
-    "exponential", exponential_log_density, jnp.exp, exponential_variance, jnp.log
+    "exponential", exponential_log_density, exponential_mean, exponential_variance, np.log
 )
 
 

@@ -55,6 +55,7 @@ def test_the_default_keeps_a_case_control_samples_weights():
     assert divergence(true, predicted) < 0.03
 
 
+@pytest.mark.filterwarnings("error")
 def test_the_default_learns_a_rate_over_unequal_exposures():
     exposure = np.exp(rng().uniform(0, 7, N))
     counts = rng().poisson(0.01 * np.exp(np.sin(2 * X[:, 0])) * exposure)
@@ -76,7 +77,8 @@ def test_the_default_covers_the_truth_below_a_detection_limit():
     y_clean = np.exp(truth(clean) + 0.3 * rng().normal(size=len(clean)))
     low, high = gpx.distribution(model, clean).interval(0.95)
     assert np.mean((low <= y_clean) & (y_clean <= high)) > 0.85
-    assert 0 < low.min() and np.median(high) < 0.7
+    assert low.min() > 0
+    assert np.median(high) < 0.7
     assert "were limits" in repr(model)
 
 
@@ -111,6 +113,7 @@ def test_a_named_method_takes_weights_for_numbers_of_trials():
     np.testing.assert_allclose(gpx.predict(model, x).mean, true, atol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:The model does no better")
 def test_an_update_follows_counts_far_beyond_the_old_ones():
     x = np.c_[np.linspace(0, 2, 100), np.zeros(100)]
     fixed = {"params": gpx.Params(np.zeros(2), np.log(2), np.log(0.01)), "fixed": True}
@@ -153,7 +156,6 @@ ROW_3 = np.arange(N) == 3
         (ONES, {"exposure": 1}, "exposure must be positive"),
         (ONES, {"exposure": "years"}, "needs the column 'years'"),
         (ONES, {"exposure": ONES}, "name their column"),
-        (YES, {"likelihood": "bernoulli", "exposure": 0}, "exposure is for counts"),
         (YES, {"likelihood": "probit"}, "Unknown likelihood"),
         (YES, {"likelihood": "bernoulli", "y_std": 0.1}, "cannot go with y_std"),
         (YES, {"likelihood": "poisson", "bounds": (0, 5)}, "its own range"),
@@ -169,6 +171,22 @@ ROW_3 = np.arange(N) == 3
 def test_bad_targets_are_refused_with_the_cause(y, options, message):
     with pytest.raises(ValueError, match=message):
         gpx.fit(X, y, **options)
+
+
+def test_an_exposure_is_only_for_counts():
+    with pytest.raises(ValueError, match="exposure is for counts"):
+        gpx.fit(X + 3, YES, likelihood="bernoulli", exposure=0)
+
+
+def test_weights_divide_a_noise_that_the_kernel_holds():
+    y = truth(X) + 0.1 * rng().normal(size=N)
+    weight = 1 + np.arange(N) % 3
+    kernel = gpx.kernels.se_ard.fix(noise_std=0.2)
+    model = gpx.fit(X, y, "full", kernel=kernel, sample_weight=weight)
+    kept = gpx.fit(X, y, "full", params=model.params, fixed=True, sample_weight=weight)
+    for found, wanted in zip(*(gpx.predict(m, X_TEST) for m in (model, kept)), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-6)
+    assert gpx.predict(model, X_TEST).noise_variance == pytest.approx(0.04)
 
 
 def test_the_auc_is_scikit_learns():

@@ -24,6 +24,7 @@ _MOST_ITERATIONS = 10
 _LEAST_LOG_PROBABILITY = -30  # so that one wild target cannot decide
 _CALIBRATION_BINS = 10
 _USELESS_LOG_LOSS = 0.99  # as a share of a constant's
+_LUCK = 4  # nats in all, which hyperparameters can gain by fitting chance
 
 
 def _log_probabilities(response: Response, prediction: Prediction, y: Vector) -> Vector:
@@ -85,7 +86,7 @@ def is_no_better_than(constant: float, probability: Vector, y: Vector) -> bool:
         of_truth = np.maximum(np.where(y, p, 1 - p), np.exp(_LEAST_LOG_PROBABILITY))
         return -float(np.mean(np.log(of_truth)))
 
-    return bool(log_loss(probability) > _USELESS_LOG_LOSS * log_loss(constant))
+    return bool(log_loss(probability) > _USELESS_LOG_LOSS * log_loss(constant) - _LUCK / len(y))
 
 
 def area_under_roc(probability: Vector, y: Vector) -> float:

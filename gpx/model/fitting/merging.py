@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from gpx import likelihoods
 from gpx.inference.selection import sites
 from gpx.kernels import ops
 from gpx.methods import Method
@@ -68,6 +69,8 @@ def _takes_weights(job: jobs.Job, table: targets.Targets, keywords: dict[str, An
     clashes = (
         not job.method.takes_y_std,
         ops.holds_noise(settings.kernel),  # weights estimate it, and copies cannot mislead it
+        # Weights on counts are only relative, so that merging would lose evidence.
+        likelihoods.resolve(settings.likelihood) not in (None, likelihoods.bernoulli),
         settings.robust,
         settings.calibrate,
         settings.optimise_inducing,

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx import checks, likelihoods
+from gpx.kernels import ops
 from gpx.likelihoods import Likelihood
 from gpx.likelihoods.ep import Observations
 from gpx.likelihoods.record import evaluated
@@ -55,6 +56,11 @@ def is_noiseless(method: Method, settings: Settings) -> bool:
     return settings.likelihood == likelihoods.bernoulli.name and not method.chooses_noise
 
 
+def is_noise_given(settings: Settings) -> bool:
+    """Returns whether the user has fixed the noise, with all the params or in the kernel."""
+    return settings.fixed or ops.holds_noise(settings.kernel)
+
+
 def unit_weight(method: Method, settings: Settings, rows: TrainingData) -> float | None:
     """Returns the sample weight that counts as one row in a likelihood, if there are weights.
 
@@ -63,7 +69,7 @@ def unit_weight(method: Method, settings: Settings, rows: TrainingData) -> float
     """
     if rows.weight is None:
         return None
-    learns_noise = not settings.fixed and not is_noiseless(method, settings)
+    learns_noise = not is_noise_given(settings) and not is_noiseless(method, settings)
     return float(rows.weight.mean()) if learns_noise or method.chooses_noise else 1.0
 
 

@@ -5,7 +5,7 @@ learned from the weighted errors, and not from the agreement of such copies, whi
 zero. New rows are taken to have the mean weight, so multiplying all weights by a constant changes
 no prediction.
 
-A named method's `params` hold the noise of weight 1, which under `fixed=True` is a new row's too.
+A named method's `params` hold the noise of weight 1, and if that is fixed it is a new row's too.
 The default's hold the noise of the mean weight.
 """
 
@@ -19,7 +19,7 @@ from gpx.likelihoods.ep import Cavity, PseudoObservations
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import NOISE_SHARES
 from gpx.model.fitting import job as jobs
-from gpx.model.fitting import observations, refitting
+from gpx.model.fitting import initial_params, observations, refitting
 from gpx.model.fitting.job import Job
 from gpx.model.model import Model
 from gpx.model.state import TrainingData
@@ -131,7 +131,8 @@ def run(job: Job, training: TrainingData, name: str | None) -> Model:
             f"sample_weight reaches {training.weight.max():.3g}, and {job.dtype} cannot hold so "
             "small a share of the noise. Divide the weights by their mean."
         )
-    if job.params is None or not job.settings.fixed:
+    if not observations.is_noise_given(job.settings):
         return _with_named_method(job, training, scaling, name)
-    noise = float(np.exp(2 * job.params.log_noise_std))
+    start = initial_params.standard(job.params, job.settings.kernel, scaling)
+    noise = float(np.exp(2 * start.log_noise_std) * scaling.detrend.spread**2)
     return jobs.run_scaled(job, scaling, with_noise(training, scaling, noise), name)

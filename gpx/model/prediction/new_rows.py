@@ -53,6 +53,8 @@ def _new_in_column(
 ) -> Bool[np.ndarray, " t"] | None:
     """Returns which values are new, or None if few are or no split could be made on the column."""
     column = model._columns[position]
+    if any(part._response and part._response.exposure == position for part in model._parts):
+        return None  # no kernel sees an exposure
     if column.levels:
         is_unseen = values < 0
         can_split = len(column.levels) >= splits.FEWEST_LABELS
