@@ -18,8 +18,8 @@ from gpx.inference.clusters import median_params
 from gpx.likelihoods.ep import Cavity, PseudoObservations
 from gpx.methods.calibration import Calibration
 from gpx.methods.record import NOISE_SHARES
-from gpx.model.fitting import job as jobs
 from gpx.model.fitting import initial_params, observations, refitting
+from gpx.model.fitting import job as jobs
 from gpx.model.fitting.job import Job
 from gpx.model.model import Model
 from gpx.model.state import TrainingData
