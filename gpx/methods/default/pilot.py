@@ -62,4 +62,5 @@ class Pilot:
         member = self._candidate.member(self._effort)
         patch_runs.store(member.posterior)
         places = sites.places_among(member.posterior.rows(), rows)
-        return member.in_own_units(patch_runs.leave_one_out(member.posterior, places), rows.x)
+        left_out = patch_runs.leave_one_out(member.posterior, places, with_residuals=False)
+        return member.in_own_units(left_out, rows.x)
