@@ -2,7 +2,8 @@
 
 Each row's noise is either the usual kind or an outlier's. Its leave-one-out error says how likely
 it is to be an outlier, and the model is fitted again with that much more noise on the row, until
-little changes. Every method that takes `y_std` can therefore be robust.
+little changes. Every method that takes `y_std` can therefore be robust. Where the model
+takes logarithms, the errors are those of the logarithms, because that is where its noise is normal.
 """
 
 import dataclasses
@@ -50,10 +51,28 @@ def _known_variance(y: Vector, y_std: Vector | None) -> Vector:
     return np.zeros_like(y) if y_std is None else y_std**2
 
 
-def _errors(prediction: Prediction, y: Vector, known_variance: Vector) -> tuple[Vector, Vector]:
-    """Returns each row's error, and the variance that it has if the row is no outlier."""
-    variances = prediction.variance + prediction.noise_variance + known_variance
-    return y - np.asarray(prediction.mean), np.asarray(variances)
+def _squared_slopes(model: Model, y: Vector) -> Vector:
+    """Returns the factors from variances in the targets' units to those of `_errors`."""
+    logarithm = model._scaling.logarithm
+    return logarithm.slope(y) ** 2 if logarithm else np.ones_like(y)
+
+
+def _errors(
+    model: Model, prediction: Prediction, y: Vector, known_variance: Vector
+) -> tuple[Vector, Vector]:
+    """Returns each row's error, and the variance that it has if the row is no outlier.
+
+    If a log-normal has mean mu and variance v, its logarithm has the variance
+    s = log(1 + v / mu^2) and the mean log(mu) - s / 2.
+    """
+    mean = np.asarray(prediction.mean)
+    variances = np.asarray(prediction.variance + prediction.noise_variance)
+    errors = y - mean
+    if logarithm := model._scaling.logarithm:
+        mu = mean + logarithm.shift
+        variances = np.log1p(variances / mu**2)
+        errors = logarithm.forward(y) - (np.log(mu) - variances / 2)
+    return errors, variances + known_variance * _squared_slopes(model, y)
 
 
 def _outliers(errors: Vector, variances: Vector) -> _Outliers:
@@ -115,13 +134,19 @@ def _outliers_among(errors: Vector, covariance: Float[np.ndarray, "n n"]) -> _Ou
 def _new_outliers(model: Model, new: TrainingData) -> _Outliers:
     """Judges some new rows by the model's rows and by each other."""
     prediction = predictive.predict_encoded(model, new.x)
-    errors, variances = _errors(prediction, new.y, _known_variance(new.y, new.y_std))
+    errors, variances = _errors(model, prediction, new.y, _known_variance(new.y, new.y_std))
     alone = _outliers(errors, variances)
+    latent = np.asarray(prediction.variance)
+    if logarithm := model._scaling.logarithm:
+        mu = np.asarray(prediction.mean) + logarithm.shift
+        latent = np.log1p(latent / mu**2)
     # If all are as predicted, and the model is already sure of them, they can tell it little.
-    may_matter = alone.is_likely.any() or np.any(prediction.variance > variances / 2)
+    may_matter = alone.is_likely.any() or np.any(latent > variances / 2)
     if len(errors) == 1 or not may_matter or not hasattr(model._posterior, "covariance"):
         return alone
     covariance = sample.covariance_at_encoded(model, new.x)
+    if logarithm:
+        covariance = np.log1p(covariance / np.outer(mu, mu))
     np.fill_diagonal(covariance, (1 + _JITTER) * variances)
     return _outliers_among(errors, covariance)
 
@@ -132,23 +157,26 @@ def discount_new_rows(model: Model, new: TrainingData) -> tuple[Bool[np.ndarray,
     blocks = np.array_split(np.arange(len(new.y)), math.ceil(len(new.y) / _MOST_TOGETHER))
     each = [_new_outliers(unbounded, new.take(block)) for block in blocks]
     outliers = _Outliers._make(np.concatenate(field) for field in zip(*each, strict=True))
-    return outliers.is_likely, np.sqrt(_known_variance(new.y, new.y_std) + outliers.extra_variance)
+    extra_variance = outliers.extra_variance / _squared_slopes(model, new.y)
+    return outliers.is_likely, np.sqrt(_known_variance(new.y, new.y_std) + extra_variance)
 
 
 def run(job: Job, y: Vector, y_std: Vector | None, name: str | None) -> Model:
     """Fits one target in rounds, each with more noise on the outliers that the last one found."""
     known_variance = _known_variance(y, y_std)
     found = _Outliers(probability=np.zeros_like(y), extra_variance=np.zeros_like(y))
+    extra_variance = np.zeros_like(y)  # in the targets' units
     seconds = []
     for _ in range(_MOST_ROUNDS):
         assumed = found
-        model = jobs.run(job, y, np.sqrt(known_variance + assumed.extra_variance), name)
+        model = jobs.run(job, y, np.sqrt(known_variance + extra_variance), name)
         seconds.append(model.seconds)
         if len(y) < _FEWEST_ROWS:
             break
-        errors, variances = _errors(cross_validate.of_one_target(model), y, known_variance)
+        errors, variances = _errors(model, cross_validate.of_one_target(model), y, known_variance)
         variances = _matched_to_median(errors, variances)
         found = _outliers(errors, variances)
+        extra_variance = found.extra_variance / _squared_slopes(model, y)
         old_weights = variances / (variances + assumed.extra_variance)
         new_weights = variances / (variances + found.extra_variance)
         if np.max(np.abs(new_weights - old_weights)) < _SETTLED:
