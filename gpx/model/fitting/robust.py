@@ -83,11 +83,13 @@ def _outliers(errors: Vector, variances: Vector) -> _Outliers:
         log N(e; 0, s v) - log N(e; 0, v) = (s - 1 - log s) / 2.
 
     With the prior odds, that gives the probability p. The expected extra variance is p (s - 1) v.
+    Only likely outliers get it. Given to the tails of the usual noise too, it would hide those from
+    the next fit, which would then learn too little noise.
     """
     s = np.maximum(errors**2 / variances, 1)
     log_odds = np.log(_PRIOR_ODDS) + (s - 1 - np.log(s)) / 2
     p = 1 / (1 + np.exp(-log_odds))
-    return _Outliers(probability=p, extra_variance=p * (s - 1) * variances)
+    return _Outliers(probability=p, extra_variance=np.where(p > 0.5, p * (s - 1) * variances, 0))
 
 
 def _matched_to_median(errors: Vector, variances: Vector) -> Vector:
