@@ -28,7 +28,7 @@ os.environ["GPX_CACHE"] = os.environ["GPX_TEST_CACHE"]
 os.environ["MPLBACKEND"] = "agg"
 
 
-SLOWEST_FILES = ("test_conformance", "test_docs", "test_devices", "test_experiments")
+SLOWEST_FILES = ("test_grid", "test_conformance", "test_docs", "test_devices", "test_experiments")
 
 
 class _QuietHandler(http.server.SimpleHTTPRequestHandler):
