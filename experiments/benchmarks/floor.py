@@ -1,98 +1,157 @@
 """How close is the exact likelihood's gradient to the least time that LAPACK allows?
 
 An exact gradient must at least factorise and invert an m by m matrix, which LAPACK's dpotrf and
-dpotri do. The table divides the time of gpx's value and gradient by that floor. The script also
-compares the gradients of the kernels `manhattan` and `matern32_ard`, and exits with 1 if either
-ratio is over its limit.
+dpotri do. The script times both in a process that has every core and in one that has a single core,
+taking turns. It also compares the gradients of the kernels `manhattan` and `matern32_ard`, and
+exits with 1 if a ratio misses its limit. It needs Linux, and at least two idle cores.
 
     python experiments/benchmarks/floor.py --sizes=1000,2700
 
-Put `taskset -c 0` before the command to measure one core.
+With --baseline=FOLDER, a checkout of another version of gpx is timed on one core too.
 """
 
+import functools
+import multiprocessing
+import os
+import sys
 import time
+import timeit
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
 from scipy.linalg import lapack
 from tabulate import tabulate
 
 import gpx
-import limits
 
-SIZES = flags.DEFINE_list("sizes", "1000,1300,1900,2700,4000", "The numbers of rows.")
+SIZES = flags.DEFINE_list("sizes", "1000,1300,2000,2700,4000", "The numbers of rows.")
+BASELINE = flags.DEFINE_string("baseline", None, "A folder that holds another version of gpx.")
+TURNS = flags.DEFINE_integer("turns", 3, "How many times to take each timing.", lower_bound=1)
 
 COLUMNS = 21
-MOST_OVER_FLOOR = 1.5
+MOST_OVER_FLOOR = 1.4
+MOST_OVER_BASELINE = 1.05  # which allows for the noise of a timing
+LEAST_SPEED_UP = 1.5
+LEAST_ROWS_FOR_SPEED_UP = 2000
 MOST_MANHATTAN_OVER_MATERN = 2
-_TURNS = 3
-_SPIN_S = 0.3  # BLAS's threads spin for a while after their work, on the cores that XLA needs
+_TURN_S = 0.25  # each piece of work is repeated for this long in a turn
+_SPIN_S = 0.15  # BLAS's threads spin for a while after their work, on the cores that XLA needs
+
+Work = Callable[[], object]
 
 
-def _best_in_turns(*works: Callable[[], object]) -> list[float]:
-    """Returns the best time of each. They take turns, so that a slow period falls on all."""
-
-    def seconds(work: Callable[[], object]) -> float:
-        time.sleep(_SPIN_S)
-        return limits.best_seconds(work, runs=2)
-
-    return list(np.min([[seconds(work) for work in works] for _ in range(_TURNS)], axis=0))
-
-
-def _params(columns: int, log_lengthscale: float) -> gpx.Params:
-    return gpx.Params(
-        log_lengthscale=jnp.full(columns, log_lengthscale),
-        log_signal_std=jnp.zeros(()),
-        log_noise_std=jnp.full((), -1.0),
-    )
-
-
-def against_floor(m: int) -> dict[str, float]:
-    """Returns the table's row for m rows."""
+def gradient(m: int, kernel: str = "se_ard", columns: int = COLUMNS) -> Work:
+    """Returns gpx's value and gradient on m rows, ready compiled."""
+    jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(m, COLUMNS))
-    y = rng.normal(size=m)
-    params = _params(COLUMNS, log_lengthscale=1.5)
-    value_and_gradient = jax.jit(jax.value_and_grad(gpx.exact.log_marginal_likelihood))
+    params = gpx.Params(np.full(columns, 1.5), np.zeros(()), np.full((), -1.0))
+    arguments = jax.device_put((params, rng.normal(size=(m, columns)), rng.normal(size=m)))
+    likelihood = functools.partial(
+        gpx.exact.log_marginal_likelihood, kernel=getattr(gpx.kernels, kernel)
+    )
+    compiled = jax.jit(jax.value_and_grad(likelihood)).lower(*arguments).compile()
+    return lambda: jax.block_until_ready(compiled(*arguments))
+
+
+def floor(m: int) -> Work:
+    """Returns LAPACK's factorisation and inversion of an m by m matrix."""
+    x = np.random.default_rng(0).normal(size=(m, COLUMNS))
     matrix = np.asfortranarray(x @ x.T + np.eye(m))  # any positive definite matrix costs the same
 
-    def own() -> None:
-        jax.block_until_ready(value_and_gradient(params, x, y))
-
-    def floor() -> None:
+    def invert() -> None:
         factor, _ = lapack.dpotrf(matrix, lower=True)
         lapack.dpotri(factor, lower=True, overwrite_c=True)
 
-    own()  # compiles
-    own_s, floor_s = _best_in_turns(own, floor)
-    return {"m": m, "gpx s": own_s, "floor s": floor_s, "ratio": own_s / floor_s}
+    return invert
 
 
-def manhattan_over_matern(m: int = 1024, columns: int = 24) -> float:
+@functools.cache
+def _prepared(make: Callable[..., Work], *arguments: object) -> Work:
+    return make(*arguments)
+
+
+def _one_turn(make: Callable[..., Work], *arguments: object) -> float:
+    """Returns the best time of the work that `make` gives. It runs in a worker process."""
+    work = _prepared(make, *arguments)
+    seconds: list[float] = []
+    while sum(seconds) < _TURN_S:
+        seconds.append(timeit.timeit(work, number=1))
+    time.sleep(_SPIN_S)
+    return min(seconds)
+
+
+def _worker(cores: set[int], source: str | None = None) -> ProcessPoolExecutor:
+    """Starts a process on these cores, which imports gpx from `source` if that is given.
+
+    XLA and BLAS count the cores when they start, so the process must have them from its birth.
+    """
+    own_cores = os.sched_getaffinity(0)
+    worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    os.sched_setaffinity(0, cores)
+    with mock.patch.object(sys, "path", [source, *sys.path] if source else sys.path):
+        worker.submit(int).result()
+    os.sched_setaffinity(0, own_cores)
+    return worker
+
+
+def _best_in_turns(jobs: dict[str, tuple]) -> dict[str, float]:
+    """Returns the best time of each (worker, make, *arguments). Turns share out slow periods."""
+    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(TURNS.value):
+        for name, (worker, *job) in jobs.items():
+            seconds[name].append(worker.submit(_one_turn, *job).result())
+    return {name: min(times) for name, times in seconds.items()}
+
+
+def against_floor(m: int, workers: dict[str, ProcessPoolExecutor]) -> dict[str, float]:
+    """Returns the table's row for m rows."""
+    jobs = {f"gpx {name}": (worker, gradient, m) for name, worker in workers.items()}
+    jobs |= {f"LAPACK {name}": (workers[name], floor, m) for name in ("all", "one")}
+    seconds = _best_in_turns(jobs)
+    row = {
+        "m": m,
+        "gpx s": seconds["gpx all"],
+        "over LAPACK": seconds["gpx all"] / seconds["LAPACK all"],
+        "on one core": seconds["gpx one"] / seconds["LAPACK one"],
+        "speed-up": seconds["gpx one"] / seconds["gpx all"],
+        "LAPACK's speed-up": seconds["LAPACK one"] / seconds["LAPACK all"],
+    }
+    if "baseline" in workers:
+        row["over baseline"] = seconds["gpx one"] / seconds["gpx baseline"]
+    return row
+
+
+def _is_met(row: dict[str, float]) -> bool:
+    scales = row["m"] < LEAST_ROWS_FOR_SPEED_UP or row["speed-up"] >= LEAST_SPEED_UP
+    keeps_up = row.get("over baseline", 1) <= MOST_OVER_BASELINE
+    return row["over LAPACK"] <= MOST_OVER_FLOOR and scales and keeps_up
+
+
+def manhattan_over_matern(worker: ProcessPoolExecutor, m: int = 1024, columns: int = 24) -> float:
     """Returns the time of a gradient with `manhattan` over that with `matern32_ard`."""
-    x = np.random.default_rng(0).normal(size=(m, columns))
-    y = x[:, 0]
-    params = _params(columns, log_lengthscale=2.0)
-    gradient = jax.jit(jax.grad(gpx.exact.log_marginal_likelihood), static_argnums=3)
-    manhattan_s, matern_s = _best_in_turns(
-        lambda: jax.block_until_ready(gradient(params, x, y, gpx.kernels.manhattan)),
-        lambda: jax.block_until_ready(gradient(params, x, y, gpx.kernels.matern32_ard)),
-    )
-    return manhattan_s / matern_s
+    kernels = ("manhattan", "matern32_ard")
+    seconds = _best_in_turns({name: (worker, gradient, m, name, columns) for name in kernels})
+    return seconds["manhattan"] / seconds["matern32_ard"]
 
 
 def main(_: list[str]) -> int:
     """Prints the ratios, and returns the exit code."""
-    with jax.enable_x64():
-        rows = [against_floor(int(m)) for m in SIZES.value]
-        kernel_ratio = manhattan_over_matern()
-    print(tabulate(rows, headers="keys", tablefmt="github", floatfmt=".3g"))
+    cores = os.sched_getaffinity(0)
+    if len(cores) < 2:
+        raise app.UsageError("This compares one core with several, but has only one.")
+    workers = {"all": _worker(cores), "one": _worker({min(cores)})}
+    if BASELINE.value:
+        workers["baseline"] = _worker({min(cores)}, BASELINE.value)
+
+    rows = [against_floor(int(m), workers) for m in SIZES.value]
+    print(tabulate(rows, headers="keys", tablefmt="github", floatfmt=".3g"), flush=True)
+    kernel_ratio = manhattan_over_matern(workers["all"])
     print(f"\nmanhattan / matern32_ard: {kernel_ratio:.2f}")
-    is_slow = any(row["ratio"] > MOST_OVER_FLOOR for row in rows)
-    return 1 if is_slow or kernel_ratio > MOST_MANHATTAN_OVER_MATERN else 0
+    return 0 if all(map(_is_met, rows)) and kernel_ratio <= MOST_MANHATTAN_OVER_MATERN else 1
 
 
 if __name__ == "__main__":
