@@ -21,6 +21,7 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
 from scipy.linalg import lapack
@@ -48,7 +49,7 @@ def gradient(m: int, kernel: str = "se_ard", columns: int = COLUMNS) -> Work:
     """Returns gpx's value and gradient on m rows, ready compiled."""
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    params = gpx.Params(np.full(columns, 1.5), np.zeros(()), np.full((), -1.0))
+    params = gpx.Params(jnp.full(columns, 1.5), jnp.zeros(()), jnp.full((), -1.0))
     arguments = jax.device_put((params, rng.normal(size=(m, columns)), rng.normal(size=m)))
     likelihood = functools.partial(
         gpx.exact.log_marginal_likelihood, kernel=getattr(gpx.kernels, kernel)
@@ -109,7 +110,7 @@ def _best_in_turns(jobs: dict[str, tuple]) -> dict[str, float]:
 
 def against_floor(m: int, workers: dict[str, ProcessPoolExecutor]) -> dict[str, float]:
     """Returns the table's row for m rows."""
-    jobs = {f"gpx {name}": (worker, gradient, m) for name, worker in workers.items()}
+    jobs: dict[str, tuple] = {f"gpx {name}": (each, gradient, m) for name, each in workers.items()}
     jobs |= {f"LAPACK {name}": (workers[name], floor, m) for name in ("all", "one")}
     seconds = _best_in_turns(jobs)
     row = {

@@ -90,7 +90,7 @@ def _relative_difference(answer: tuple[Scalar, Params], expected: tuple[Scalar, 
 def measure(m: int, kernel: Kernel, dimensions: int, dtype: str, seconds: float) -> list[Record]:
     """Returns a record for textbook JAX and for each of `candidates`, each run for `seconds`."""
     x, y, _ = benchmark.generated(m, dimensions)
-    params = default_start(kernel, dimensions)._replace(log_noise_std=_LOG_NOISE_STD)
+    params = default_start(kernel, dimensions)._replace(log_noise_std=jnp.asarray(_LOG_NOISE_STD))
     arrays = jax.tree.map(lambda array: np.asarray(array, dtype), (params, x, y))
     arguments = (runtime.Static(kernel), *jax.device_put(arrays))
     tolerance = math.sqrt(np.finfo(dtype).eps)  # half of the digits

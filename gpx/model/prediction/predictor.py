@@ -26,7 +26,7 @@ from gpx import runtime
 from gpx.model.model import Model, checked
 from gpx.model.prediction import traced
 from gpx.model.prediction.float64_call import float64_call
-from gpx.runtime import machine
+from gpx.runtime import machine, target
 from gpx.transforms.features import Indicators
 from gpx.types import Prediction
 
@@ -228,7 +228,9 @@ def _predict(
             f"x_test must have shape (points, {width}) or ({width},), but has shape {x.shape}."
         )
     x = x.reshape(-1, width)
-    prediction = _compiled(layout, leaves, x if jax.enable_x64.value else _split(x))
+    # A whole model takes seconds to trace, so that is done for the device in use and no other.
+    with target.known(target.is_cpu()):
+        prediction = _compiled(layout, leaves, x if jax.enable_x64.value else _split(x))
     if not is_one_point:
         return prediction
     ndim = prediction.mean.ndim
