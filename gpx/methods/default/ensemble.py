@@ -219,9 +219,14 @@ class Ensemble:
 
     def moments(self, x: Float[Array, "t D"]) -> Prediction:
         """Predicts as a pure JAX function, which can be traced and differentiated."""
+
+        def form(member: Member) -> tuple:
+            leaves, structure = jax.tree.flatten(member)
+            return structure, [np.shape(leaf) for leaf in leaves]
+
         predictions = []
-        # Members of the same structure are mapped over, so that they are traced only once.
-        for _, group in itertools.groupby(self.members, jax.tree.structure):
+        # Members of the same form are mapped over, so that they are traced only once.
+        for _, group in itertools.groupby(self.members, form):
             alike = list(group)
             stacked = jax.tree.map(lambda *fields: jnp.stack(fields), *alike)
             mapped = jax.lax.map(lambda member: member.predict_in_jax(x), stacked)
