@@ -91,7 +91,7 @@ def test_copies_of_rows_do_not_send_the_noise_to_zero():
 
 
 def test_merged_records_at_fixed_hyperparameters_predict_as_the_copies_do():
-    rows = np.r_[:ROWS, :5, :2]
+    rows = np.r_[:ROWS, : ROWS // 2, :2]
     options = {"params": PARAMS, "fixed": True}
     estimator = GPRegressor("sod", options=options).fit(X[rows], Y[rows])
     copies = gpx.predict(gpx.fit(X[rows], Y[rows], "sod", **options), X)
@@ -147,6 +147,13 @@ def test_the_draws_of_bagging_are_repeated_where_weights_are_not_allowed(calls, 
     (call,) = calls
     assert_array_equal(call["x"], X[drawn])
     assert "sample_weight" not in call
+
+
+def test_a_few_repeated_rows_are_not_merged(calls):
+    rows = np.r_[:ROWS, :2]
+    GPRegressor("sod").fit(X[rows], Y[rows])
+    (call,) = calls
+    assert_array_equal(call["y"], Y[rows])
 
 
 def test_merging_keeps_levels_that_then_no_longer_repeat(calls):

@@ -150,16 +150,17 @@ def _positive_class(target: Model) -> str | None:
 def _header(model: Model, quantiles: Collection[str], thresholds: Collection[str]) -> list[str]:
     """Returns the output's column names, in the order of `_outputs`."""
     header = []
+    probabilities = []  # these go last, so that the other columns are where any model has them
     for index, target in enumerate(model._parts):
         fields = ["mean", "std", "latent_std"]
-        if positive := _positive_class(target):
-            fields.append(f"probability_{positive}")
         fields += [f"quantile_{quantile}" for quantile in quantiles]
         fields += [f"above_{threshold}" for threshold in thresholds]
         # The field comes first, so that a spreadsheet cannot take a target's name for a formula.
         suffix = f"_{target.target_name or index}" if model._targets else ""
         header += [field + suffix for field in fields]
-    return header
+        if positive := _positive_class(target):
+            probabilities.append(f"probability_{positive}{suffix}")
+    return header + probabilities
 
 
 def _outputs(
@@ -168,16 +169,17 @@ def _outputs(
     """Returns the columns that `_header` names."""
     whole = prediction.predict(model, x)
     fields: list[Any] = []
+    probabilities: list[Any] = []
     for index, target in enumerate(model._parts):
         own = Prediction._make(field[..., index] for field in whole) if model._targets else whole
         fields += [own.mean, np.sqrt(own.variance + own.noise_variance), np.sqrt(own.variance)]
         if _positive_class(target):
-            fields.append(own.mean)
+            probabilities.append(own.mean)
         if quantiles or thresholds:
             predictive = distribution.from_moments(target, own)
             fields += [predictive.ppf(quantile) for quantile in quantiles]
             fields += [predictive.sf(threshold) for threshold in thresholds]
-    return np.stack(fields, axis=-1)
+    return np.stack(fields + probabilities, axis=-1)
 
 
 def _csv_lines(

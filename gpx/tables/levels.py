@@ -27,6 +27,8 @@ _IDENTIFIER_SHARE = 0.9
 
 _TRUTH_VALUES = {"false": 0, "true": 1, "0": 0, "1": 1, "0.0": 0, "1.0": 1}
 
+# As a program writes a number: with no padding, and no comma that could group thousands.
+_PLAIN_NUMERAL = re.compile(r"-?(0|[1-9]\d*)((\.|,(?!\d{3}$))(0+|\d*[1-9]))?")
 _NUMERAL = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?")
 _WHOLE_FLOAT = re.compile(r"(-?\d+)\.0")
 _NUMBER = r"[-+$€£¥]?[\d.,]*\d"
@@ -94,19 +96,24 @@ def distinct(spellings: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(levels, key=str.casefold))
 
 
+def _is_code(text: str) -> bool:
+    """Returns whether text is a numeral whose spelling may matter, as in 007, 3.10 or 1,000."""
+    return bool(_NUMERAL.fullmatch(text)) and not _PLAIN_NUMERAL.fullmatch(text)
+
+
 def codes(levels: tuple[str, ...], spellings: Iterable[str], exact: bool) -> dict[str, int]:
     """Returns the code of each spelling, which is the index of its level.
 
-    A spelling also matches a level that is the same number, boolean or date, as "1.0" matches "1".
-    Unless `exact`, it matches one that differs in case or by a final full stop. Either holds only
-    if a single level does. A spelling that matches none gets a negative code from a hash of its
-    text, so that an unseen level has the same code in every call.
+    A spelling also matches a level that is the same number, boolean or date, as "1.0" matches "1",
+    though "3.10" does not match "3.1". Unless `exact`, it matches one that differs in case or by a
+    final full stop. Either holds only if a single level does. A spelling that matches none gets a
+    negative code from a hash of its text, so that an unseen level has the same code in every call.
     """
     index_of = {level: index for index, level in enumerate(levels)}
     found = {text: index_of.get(text) for text in spellings}
     keys: list[Callable[[str], Hashable]] = [_value] if exact else [_folded, _value]
     for key in keys:
-        unmatched = [text for text, index in found.items() if index is None]
+        unmatched = [text for text, index in found.items() if index is None and not _is_code(text)]
         if unmatched:
             index_of_key = _indices_by(key, levels)
             found |= {text: index_of_key.get(key(text)) for text in unmatched}

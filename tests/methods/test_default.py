@@ -134,9 +134,11 @@ def test_held_out_rows_do_not_influence_their_own_predictions(monkeypatch):
 def test_copies_are_read_once_and_crowds_are_averaged():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(30, 2)), rng.normal(size=30)
-    assert replicates.thin(Rows(np.r_[x, x], np.r_[y, y]), rng)[0].size == 30
+    assert (
+        replicates.thin(Rows(np.r_[x, x], np.r_[y, y]), rng, gpx.methods.Settings())[0].size == 30
+    )
     sites, origin = replicates.thin(
-        Rows(np.repeat(x[:2], 3000, 0), y := rng.normal(size=6000)), rng
+        Rows(np.repeat(x[:2], 3000, 0), y := rng.normal(size=6000)), rng, gpx.methods.Settings()
     )
     assert np.sum(origin < 0) == 2 and sites.size < 2100
     assert np.sum(sites.rows.y / sites.share) == pytest.approx(y.sum())

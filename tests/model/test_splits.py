@@ -161,7 +161,7 @@ def test_scores_without_a_split_are_loaded_as_random(at_random):
 def held_with_error(model, error):
     """Predictions of the last 60 rows, each off by this many stds of the targets."""
     rows = np.arange(ROWS - 60, ROWS)
-    y = model._scaling.rows(*model._rows.take(rows), "float64").y
+    y = model._rows.take(rows).standardised(model._scaling, "float64").y
     variance = np.full(60, error**2 / 2)
     return HeldOutPredictions(rows, Prediction(y + error * (-1.0) ** rows, variance, variance))
 

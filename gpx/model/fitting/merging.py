@@ -98,7 +98,7 @@ def fit(
     sample_weight: Any = None,
     **keywords: Any,
 ) -> Model:
-    """Calls `gpx.fit`, on merged records if rows repeat or have weights other than 0 and 1.
+    """Calls `gpx.fit`, on merged records if most rows repeat, or weights are not all 0 or 1.
 
     Nothing is merged for the default and auto, which treat repeated rows themselves, or where
     weights cannot stand for copies.
@@ -132,7 +132,9 @@ def fit(
     if len(kept) < n:  # so that rows of no weight have no say in the encoding
         job = _job(_taken(x, kept), method, m, keywords)
     records = records_of(np.c_[job.x, table.values.T[kept]], weight[kept])
-    if len(records.rows) == len(kept) and table.weight is None:
+    # A few repeats do no harm, so without weights the fit then stays that of `gpx.fit`.
+    single_rows = np.sum(records.weight == 1)
+    if table.weight is None and 2 * single_rows >= len(kept):
         return as_given()
     # The encoding is that of all the rows, as a level that no longer repeats is still a level.
     inputs = Encoded(job.x[records.rows], job.columns, job.feature_names)
