@@ -47,6 +47,11 @@ def test_the_default_takes_zeros_and_ones_for_classes_and_gets_rare_events_right
     assert "log loss" in repr(model).splitlines()[1]
 
 
+def test_three_rows_do_not_make_the_default_certain():
+    probability = gpx.predict(gpx.fit(X[:3], ["no", "yes", "yes"]), X[:3]).mean
+    assert np.all((probability > 0.05) & (probability < 0.95))
+
+
 def test_the_default_keeps_a_case_control_samples_weights():
     model = gpx.fit(X, np.where(YES, "ill", "fit"), sample_weight=np.where(YES, 100, 500))
     true = special.expit(truth(X_TEST) - np.log(5))

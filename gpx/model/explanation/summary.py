@@ -94,6 +94,7 @@ def _heading(model: ModelState) -> str:
 
 
 def _scores_line(model: ModelState, title: str, scores: dict[str, Any]) -> str:
+    """Returns one set of held-out scores in words, led by those that suit the likelihood."""
     split = Split.parse(scores["split"])
     how = split_columns.in_words(split, model._columns, column_labels(model))
     rows = f"on {scores['rows']:,} rows {how}"

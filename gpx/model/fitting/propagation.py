@@ -139,8 +139,11 @@ def _with_default(problem: _Problem) -> tuple[Model, _State]:
     job = problem.job
     began = runtime.now()
     compiled_before = runtime.compile_seconds()
-    has_classes = job.settings.likelihood == likelihoods.bernoulli.name
-    state = problem.start(CONSTANTS.priors.log_odds_std if has_classes else _BROAD_STD)
+    broad_std = _BROAD_STD
+    if job.settings.likelihood == likelihoods.bernoulli.name:
+        # A few rows cannot show that classes hardly overlap.
+        broad_std = float(np.clip(math.sqrt(len(job.x)), _BROAD_STD, CONSTANTS.priors.log_odds_std))
+    state = problem.start(broad_std)
     kernel = job.settings.kernel
     start = initial_params.standard(job.params, kernel, state.scaling)
     start = jax.tree.map(lambda field: np.asarray(field, job.dtype), start)

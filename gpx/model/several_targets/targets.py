@@ -90,6 +90,7 @@ def _with_sides(columns: list[TargetColumn], censored: Any, n: int) -> list[Targ
 def _assembled(
     columns: list[TargetColumn], names: list[str | None], y_std: Any, sample_weight: Any
 ) -> Targets:
+    """Returns the columns with their checked noise and weights. A row of no weight is a gap."""
     values = np.array([column.values for column in columns])
     k, n = values.shape
     weight = arrays.sample_weights(sample_weight, n)
