@@ -101,7 +101,7 @@ def main(_: list[str]) -> None:
     means = {}
     for likelihood, paths in (("bernoulli", CLASSES.value), ("poisson", COUNTS.value)):
         for path in paths:
-            name, _, _ = Path(path).name.partition(".")
+            name, *_ = Path(path).name.split(".")
             means[name] = pd.DataFrame(list(rows_of(path, likelihood))).mean()
     print(pd.DataFrame(means).T.round(4).to_string(na_rep=""))
 

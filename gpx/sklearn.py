@@ -143,9 +143,9 @@ class _Estimator(BaseEstimator):
 class GPRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     """`gpx.fit` as a scikit-learn estimator. After fitting, `model_` is the gpx model.
 
-    With a method other than "default" and "auto", rows that have the same inputs and targets are
-    merged into one that has their total weight, so that weights and repeated rows predict alike.
-    With no weights and no such rows, the fit is exactly that of `gpx.fit`.
+    With a method other than "default" and "auto", if there are weights or most rows have an exact
+    copy, identical rows are merged into one that has their total weight. Weights and repeated rows
+    then predict alike. Otherwise the fit is exactly that of `gpx.fit`.
 
     Args:
       method: as for `gpx.fit`.

@@ -1,7 +1,7 @@
 """CatBoost at its defaults, which grow 1,000 trees. Needs: pip install catboost
 
-It gives no error bars, so a twentieth of the rows are held out, and their mean squared error is the
-variance of every prediction.
+Its default loss gives only a mean. So a twentieth of the rows are held out, and their mean squared
+error is the variance of every prediction.
 
     gpx sweep --dataset=power --methods=experiments/rivals/catboost_trees.py:method
 """

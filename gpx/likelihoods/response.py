@@ -6,16 +6,11 @@ With g = f + e and mu(g) = E[y | g], the law of total variance splits the predic
     variance       = Var(E[y | f]),  the doubt about the probability or the expected count,
     noise variance = all the rest of Var(y).
 
-Write g = m + s z for a standard normal z, and expand mu in the orthonormal Hermite polynomials,
-mu(g) = sum_k c_k h_k(z). By Mehler's formula, two such values whose z have correlation rho have
-
-    Cov(mu(g), mu(g')) = sum_{k >= 1} c_k c'_k rho^k.
-
-Var(E[y | f]) is the case in which g and g' share f and differ in e, so that rho = Var(f) / Var(g).
+Var(E[y | f]) is the covariance of mu(g) and mu(g'), where g and g' share f and differ in e. Their
+correlation is Var(f) / Var(g), and `gpx.distributions.hermite` gives the covariance from that.
 """
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -24,21 +19,16 @@ from jaxtyping import Float
 from numpy.polynomial import hermite_e
 
 from gpx import likelihoods
+from gpx.distributions import hermite
 from gpx.distributions.base import Distribution, Normal
 from gpx.distributions.from_scipy import FromScipy
 from gpx.kernels.expression import array_namespace
-from gpx.likelihoods.record import Likelihood, Values, evaluated
+from gpx.likelihoods.record import Likelihood, evaluated
 from gpx.types import Prediction
 
 _STATIC = {"static": True}
 _TINY = 1e-30  # guards a division, and is still a normal float32
 
-# Expectations over z use the trapezoid rule, which suits a steep logistic better than Gauss's.
-_Z = np.linspace(-8, 8, 65)
-_MASSES = np.exp(-(_Z**2) / 2) / np.exp(-(_Z**2) / 2).sum()
-_ORDERS = np.arange(1, 13)
-_HERMITE = hermite_e.hermevander(_Z, _ORDERS[-1])[:, _ORDERS]
-_HERMITE /= np.sqrt([math.factorial(order) for order in _ORDERS])
 # Expectations over the noise alone, which is narrow, use Gauss's rule.
 _NOISE_Z, _NOISE_MASSES = hermite_e.hermegauss(12)
 _NOISE_MASSES /= _NOISE_MASSES.sum()
@@ -109,29 +99,20 @@ class Response:
         return Prediction(mean, variance, noise)
 
     def _at_nodes(self, g: Prediction) -> tuple[Float[Any, "t nodes"], Float[Any, " t"]]:
-        """Returns g at the nodes of z, and the share of its variance that is due to f."""
+        """Returns g at the quadrature's nodes, and the share of its variance that is due to f."""
         total = g.variance + g.noise_variance + _TINY
-        nodes = g.mean[:, None] + array_namespace(total).sqrt(total)[:, None] * _Z
+        nodes = g.mean[:, None] + array_namespace(total).sqrt(total)[:, None] * hermite.NODES
         return nodes, g.variance / total
-
-    def _expansion(self, nodes: Float[Any, "t nodes"]) -> tuple[Values, Values, Values]:
-        """Returns the mean of mu(g), its coefficients c_k, and the variance that those leave."""
-        mu = evaluated(self.likelihood.mean, nodes)
-        mean = mu @ _MASSES
-        deviations = mu - mean[:, None]
-        c = (deviations * _MASSES) @ _HERMITE
-        remainder = deviations**2 @ _MASSES - (c**2).sum(1)
-        return mean, c, array_namespace(mu).maximum(remainder, 0)
 
     def moments(self, g: Prediction) -> Prediction:
         """Returns the prediction of y, from an `adjusted` prediction of g."""
-        nodes, rho = self._at_nodes(g)
-        mean, c, remainder = self._expansion(nodes)
-        of_mu = (c**2).sum(1) + remainder
-        # The orders that were dropped are counted as the first of them.
-        due_to_f = (c**2 * rho[:, None] ** _ORDERS).sum(1) + remainder * rho ** (_ORDERS[-1] + 1)
-        given_g = evaluated(self.likelihood.variance, nodes) @ _MASSES
-        return Prediction(mean, due_to_f, of_mu - due_to_f + given_g)
+        nodes, share = self._at_nodes(g)
+        mu = evaluated(self.likelihood.mean, nodes)
+        by_order = hermite.variances_by_order(mu)
+        due_to_f = (by_order * share[:, None] ** hermite.ORDERS).sum(1)
+        due_to_e = by_order.sum(1) - due_to_f
+        given_g = evaluated(self.likelihood.variance, nodes) @ hermite.MASSES
+        return Prediction(mu @ hermite.MASSES, due_to_f, due_to_e + given_g)
 
     def predict(self, latent: Prediction, x: Float[Any, "t C"]) -> Prediction:
         """Returns the prediction of y at the encoded inputs x, in NumPy or JAX."""
@@ -151,14 +132,7 @@ class Response:
     ) -> Float[np.ndarray, "t t"]:
         """Returns the correlation matrix of E[y | f], given that of f and an `adjusted` g."""
         nodes, share = self._at_nodes(g)
-        _, c, _ = self._expansion(nodes)
-        c = c * np.sqrt(share)[:, None] ** _ORDERS
-        c /= np.sqrt(np.sum(c**2, 1, keepdims=True)) + np.finfo(float).tiny
-        correlation = np.zeros_like(of_f)
-        for coefficients in c.T[::-1]:  # Horner's rule
-            correlation += np.outer(coefficients, coefficients)
-            correlation *= of_f
-        return correlation
+        return hermite.correlation(evaluated(self.likelihood.mean, nodes), of_f, share)
 
     def given_f(
         self, f: Float[np.ndarray, "*draws t"], noise_variance: Float[np.ndarray, " t"]

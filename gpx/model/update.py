@@ -130,8 +130,8 @@ def update(
     """Adds rows to a model, and keeps its hyperparameters.
 
     `full` then equals a fit to all the rows with `params=model.params, fixed=True`, in O(n^2) for
-    each row. What a method had selected stays: `sod` adds the rows to its subset, `fitc`, `hybrid`
-    and `vfe` keep their inducing points and constant mean, and `local` its cluster borders.
+    each row. What a method had selected stays: `sod` adds the rows to its subset, the
+    inducing-point methods keep their points and constant mean, and `local` its cluster borders.
     With a likelihood, censoring or weights, the constant mean stays, and so do the old rows'
     pseudo-observations. The result is then close to such a fit, but not equal to it.
 

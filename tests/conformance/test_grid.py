@@ -199,12 +199,7 @@ def test_latent_draws_have_predicts_moments_and_the_covariance(fit):
     errors = draws - fit.expected.mean
     stds = np.sqrt(fit.expected.variance)
     assert_averages(errors**2, fit.expected.variance, RARE_SHARE * stds**2)
-
-    # A declared bound bends the draws near it, which `covariance` does not follow.
-    low, high = problems.support(fit.features)
-    is_near = np.minimum(fit.expected.mean - low, high - fit.expected.mean) < 2 * stds
-    is_bent = is_near & ("bounds" in fit.features and not fit.is_discrete)
-    slack = np.where(is_bent[:, None] | is_bent, 1, RARE_SHARE) * stds[:, None] * stds
+    slack = RARE_SHARE * stds[:, None] * stds
     assert_averages(errors[:, :, None] * errors[:, None], covariance, slack)
 
 

@@ -213,9 +213,11 @@ def cross_validate(model: Model, split: str | None = None) -> Prediction:
     several targets has a gap, it is predicted. With a likelihood or censoring, the other rows keep
     their pseudo-observations too, which the held-out targets have slightly influenced.
 
-    At random, the default, `full`, `sod`, `fitc`, `hybrid`, `vfe` and `patches` leave out one row
-    at a time, in closed form. Other methods are trained ten times, each without a tenth of the
-    rows. Across a split, every method is trained up to ten times, each without some whole groups
+    At random, the default, `full`, `sod`, `rff`, `patches` and the inducing-point methods leave out
+    one row at a time, in closed form. Other methods are trained ten times, each without a tenth of
+    the rows.
+
+    Across a split, every method is trained up to ten times, each without some whole groups
     or blocks of places. Times are cut into ten consecutive windows, and each is predicted from all
     earlier rows. The first window has no past, so it is predicted from the later rows.
 

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from gpx.checks import whole_number
+from gpx.distributions import hermite
+from gpx.distributions.base import LogNormal, Normal
 from gpx.inference import protocol, sequential
 from gpx.model.explanation import correlations
 from gpx.model.model import Model, checked
@@ -53,9 +55,9 @@ def _before_likelihood(model: Model, x: Float[np.ndarray, "t C"]) -> Prediction:
 def covariance(model: Model, x_test: Any) -> Float[np.ndarray, "t t *k"]:
     """Computes the latent function's posterior covariance between rows.
 
-    `full`, `sod`, `fitc`, `hybrid` and `vfe` are each one GP, and this is its covariance. The other
-    methods predict each point from different rows. There, the correlations are those of the exact
-    GP on the 2,048 or more rows nearest to the points.
+    `full`, `sod`, `rff` and the inducing-point methods are each one GP, and this is its covariance.
+    The other methods predict each point from different rows. There, the correlations are those of
+    the exact GP on the 2,048 or more rows nearest to the points.
 
     Args:
       model: a fitted model.
@@ -92,10 +94,15 @@ def covariance_at_encoded(model: Model, x: Float[np.ndarray, "t C"]) -> Float[np
         return np.zeros((0, 0))
     with progress.showing("gpx.covariance"), model._running(on_one_device=True):
         root = _correlation_root(model, predictive.kernel_inputs(model, x), "covariance")
-    mean, variance, _ = map(np.asarray, predictive.predict_encoded(model, x))
+    prediction = predictive.predict_encoded(model, x)
+    mean, variance, _ = map(np.asarray, prediction)
     if model._response is not None:
         correlation = model._response.correlation(_before_likelihood(model, x), root @ root.T)
         return correlation * np.sqrt(np.outer(variance, variance))
+    latent = distribution.of_latent(model, prediction)
+    if not isinstance(latent, Normal | LogNormal):  # it is bent to declared bounds
+        values = latent._value(np.outer(hermite.NODES, np.ones(len(x)))).T
+        return hermite.correlation(values, root @ root.T) * np.sqrt(np.outer(variance, variance))
     if logarithm := model._scaling.logarithm:
         # If log f is normal with covariance S, and E f = mu, then cov f = mu mu^T (exp(S) - 1).
         mu = mean + logarithm.shift

@@ -14,8 +14,9 @@ from gpx.types import Kernel
 def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Writes a model to a file, which this and later versions of gpx can load.
 
-    The file holds training data: every row for most methods, and a sample for `sod`, `fitc`, `vfe`
-    and `hybrid`. In a job of several processes, each must call this, and the first one writes.
+    The file holds training data: every row for most methods, and a sample for `sod`, `rff` and the
+    inducing-point methods. In a job of several processes, each must call this, and the first one
+    writes.
 
     Args:
         model: A model from `gpx.fit`, `gpx.update` or `gpx.load`.
