@@ -32,6 +32,7 @@ from gpx.types import Prediction
 
 _PIECES = 3  # of 24 bits each, which hold the 53 of a float64
 _FLOAT32_ROUNDING = 2.0**-24  # the greatest relative change
+_LARGEST_MOVE = 1e-3  # of a column's range
 
 
 class _Contents(NamedTuple):
@@ -87,12 +88,16 @@ def _restored(rounded: Float[Array, " t"], seen: Float[Array, " s"]) -> Float[Ar
     """Replaces each value by the training value that float32 may have rounded to it, if any.
 
     A model can treat equal values specially: a station's latitude, a duplicate, or a record.
+    A move that is large beside the column's range, as among Julian dates, is not made on a guess.
     """
     place = jnp.searchsorted(seen, rounded)
     below = seen[jnp.maximum(place - 1, 0)]
     above = seen[jnp.minimum(place, len(seen) - 1)]
     nearest = jnp.where(rounded - below < above - rounded, below, above)
-    is_same = jnp.abs(nearest - rounded) <= _FLOAT32_ROUNDING * jnp.abs(rounded)
+    spread = jnp.max(jnp.where(jnp.isfinite(seen), seen - seen[0], 0))
+    spread = jnp.where(spread > 0, spread, np.inf)  # a constant column has only one value to mean
+    reach = jnp.minimum(_FLOAT32_ROUNDING * jnp.abs(rounded), _LARGEST_MOVE * spread)
+    is_same = jnp.abs(nearest - rounded) <= reach
     return jnp.where(is_same, nearest, rounded)
 
 
