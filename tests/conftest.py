@@ -5,6 +5,8 @@ import functools
 import http.server
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 import threading
 from pathlib import Path
@@ -12,12 +14,23 @@ from pathlib import Path
 import jax
 import pytest
 
+FAST_COMPILE = "--xla_backend_optimization_level=0"
+OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"  # faster to compile, where XLA still has it
+
+
+def xla_accepts(flag):
+    """XLA ends the process at a flag that it does not know, so another process asks it."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    done = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return done.returncode == 0
+
+
 # Compiling takes most of the suite's time and the problems are tiny, so trade run speed for it.
 # With GPX_TEST_OPTIMISED set, programs are compiled as they are for users.
-if not os.environ.get("GPX_TEST_OPTIMISED"):
-    os.environ["XLA_FLAGS"] = (
-        f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
-    )
+given = os.environ.get("XLA_FLAGS", "")
+if not os.environ.get("GPX_TEST_OPTIMISED") and FAST_COMPILE not in given:
+    emitters = OLDER_EMITTERS if xla_accepts(OLDER_EMITTERS) else ""
+    os.environ["XLA_FLAGS"] = f"{FAST_COMPILE} {emitters} {given}"
 
 # xdist's workers and the tests' subprocesses inherit this folder, so that what one has compiled the
 # others can load. Set GPX_TEST_CACHE to a folder of your own to keep its programs for the next run.
