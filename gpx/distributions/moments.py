@@ -21,6 +21,7 @@ _MAX_STEPS = 30
 _TOLERANCE = 1e-3  # a row's search stops once its residuals are this small
 _MAX_RESIDUAL = 0.05  # a row that ends further off has no match
 _START_DAMPING = 1e-3
+_MIN_DAMPING = 1e-9  # less would be lost to rounding, and leave a step undefined
 _MAX_DAMPING = 1e3  # a row that reaches this is stuck
 _DAMPING_AFTER_SUCCESS = 0.3
 _DAMPING_AFTER_FAILURE = 10
@@ -146,6 +147,7 @@ def _search(
         )
         is_better = np.sum(new_residuals**2, 1) < np.sum(residuals[rows] ** 2, 1)
         damping[rows] *= np.where(is_better, _DAMPING_AFTER_SUCCESS, _DAMPING_AFTER_FAILURE)
+        damping = np.maximum(damping, _MIN_DAMPING)
         improved = rows[is_better]
         m[improved] = new_m[is_better]
         log_s[improved] = new_log_s[is_better]
