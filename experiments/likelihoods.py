@@ -20,15 +20,11 @@ from scipy import stats
 
 import gpx
 import table_splits
-from table_fits import CRPS_LEVELS
+from table_fits import CRPS_LEVELS, text_columns
 from table_splits import Fold
 
 CLASSES = flags.DEFINE_list("classes", "", "CSV tables whose last column has two classes.")
 COUNTS = flags.DEFINE_list("counts", "", "CSV tables whose last column holds counts.")
-
-
-def _text_columns(x: pd.DataFrame) -> list[str]:
-    return [name for name in x if not pd.api.types.is_numeric_dtype(x[name])]
 
 
 def timed_fit(fold: Fold, likelihood: str) -> tuple[gpx.Model, float]:
@@ -42,7 +38,7 @@ def catboost_log_loss(fold: Fold) -> float:
     """Returns that of CatBoostClassifier at its defaults."""
     from catboost import CatBoostClassifier
 
-    text = _text_columns(fold.x)
+    text = text_columns(fold.x)
 
     def prepared(x: pd.DataFrame) -> pd.DataFrame:
         return x.fillna(dict.fromkeys(text, "?")).astype(dict.fromkeys(text, str))
@@ -62,7 +58,7 @@ def regression_log_loss(fold: Fold) -> float:
     from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
     columns = make_column_transformer(
-        (OneHotEncoder(handle_unknown="ignore"), _text_columns(fold.x)),
+        (OneHotEncoder(handle_unknown="ignore"), text_columns(fold.x)),
         remainder=make_pipeline(SimpleImputer(), SplineTransformer(n_knots=8)),
     )
     regression = make_pipeline(columns, PoissonRegressor(alpha=1e-3, solver="newton-cholesky"))

@@ -41,7 +41,8 @@ class Forecast(NamedTuple):
     printed_rmse: float | None = None
 
 
-def _text_columns(x: pd.DataFrame) -> list[str]:
+def text_columns(x: pd.DataFrame) -> list[str]:
+    """Returns the names of the columns that do not hold numbers."""
     return [name for name in x if not pd.api.types.is_numeric_dtype(x[name])]
 
 
@@ -99,11 +100,11 @@ def catboost(fold: Fold, seed: int) -> Forecast:
     def prepared(x: pd.DataFrame) -> pd.DataFrame:
         if fold.split != RANDOM:
             x = _with_calendar(x)
-        text = _text_columns(x)
+        text = text_columns(x)
         return x.fillna(dict.fromkeys(text, "?")).astype(dict.fromkeys(text, str))
 
     x = prepared(fold.x)
-    options = {"verbose": 0, "cat_features": _text_columns(x), "allow_writing_files": False}
+    options = {"verbose": 0, "cat_features": text_columns(x), "allow_writing_files": False}
     mean = CatBoostRegressor(**options).fit(x, fold.y).predict(prepared(fold.x_test))
 
     def quantiles() -> np.ndarray:
@@ -123,7 +124,7 @@ def ngboost(fold: Fold, seed: int) -> Forecast:
     from sklearn.preprocessing import TargetEncoder
 
     encoder = make_column_transformer(
-        (TargetEncoder(target_type="continuous", random_state=0), _text_columns(fold.x)),
+        (TargetEncoder(target_type="continuous", random_state=0), text_columns(fold.x)),
         remainder=SimpleImputer(strategy="median", add_indicator=True),
     )
     centre = fold.y.mean()

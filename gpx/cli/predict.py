@@ -20,7 +20,6 @@ import tqdm
 from absl import flags
 from jaxtyping import Bool, Float
 
-from gpx import likelihoods
 from gpx.cli import data_flags, model_flags, process
 from gpx.model.model import Model
 from gpx.model.prediction import distribution
@@ -141,7 +140,7 @@ def _usable_inputs(
 def _positive_class(target: Model) -> str | None:
     """Returns the class whose probability a model of one target predicts, if it has classes."""
     response = target._response
-    if response is None or response.likelihood is not likelihoods.bernoulli:
+    if response is None or not response.is_bernoulli:
         return None
     _, positive = response.classes or (0, 1)
     return str(positive)

@@ -98,7 +98,7 @@ def _crps(model: Model, predicted: Distribution, y: Float[np.ndarray, " t"]) -> 
     """
     if isinstance(predicted, Normal):
         return float(metrics.crps(y, predicted.mean(), predicted.var()))
-    if model._response and model._response.likelihood is likelihoods.bernoulli:
+    if model._response and model._response.is_bernoulli:
         return float(np.mean((y - predicted.mean()) ** 2))  # the Brier score
     losses = []
     for level in (np.arange(_CRPS_QUANTILES) + 0.5) / _CRPS_QUANTILES:

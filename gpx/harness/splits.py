@@ -110,7 +110,7 @@ def _read_targets(
     column = targets.read_as(y, rows, classes, name) if classes else targets.read(y, rows, name)
     if column.censored is not None:
         raise ValueError(f'{name} has limits such as "<0.7". {non_gaussian.CENSORED_REASON}')
-    if not any(isinstance(label, str) for label in column.classes or ()):
+    if not targets.are_words(column.classes):
         return arrays.targets(y, rows, name), None
     return arrays.targets(column.values, rows, name), column.classes
 

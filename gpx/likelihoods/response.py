@@ -81,6 +81,11 @@ class Response:
         assert likelihood is not None
         return likelihood
 
+    @property
+    def is_bernoulli(self) -> bool:
+        """Whether the target has two classes, so that a predicted mean is a probability."""
+        return self.likelihood is likelihoods.bernoulli
+
     def require_valid(self, x: Float[np.ndarray, "t C"]) -> None:
         """Raises a ValueError if one of these encoded rows has no positive exposure."""
         if self.exposure is not None:

@@ -39,7 +39,7 @@ from gpx.transforms.scaling import Scaling
 from gpx.types import Kernel, Params, Prediction
 
 _SAMPLE_ROWS = 512  # enough to stand for the inputs' distribution, and small in a model file
-_NOISE_SHARES = (1e-6, 1e12)  # beyond these, a weight would be lost to rounding or overflow
+_NOISE_SHARE_LIMITS = (1e-6, 1e12)  # beyond, a weight would be lost to rounding or overflow
 
 
 class TrainingData(NamedTuple):
@@ -69,7 +69,7 @@ class TrainingData(NamedTuple):
         rows = scaling.rows(self.x, self.y, self.y_std, dtype)
         if self.weight is None:
             return rows
-        noise_share = np.clip(scaling.unit_weight / self.weight, *_NOISE_SHARES)
+        noise_share = np.clip(scaling.unit_weight / self.weight, *_NOISE_SHARE_LIMITS)
         return rows._replace(known_variance=(noise_share - 1).astype(dtype))
 
     def with_fields_of(self, other: "TrainingData") -> "TrainingData":

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from gpx.inference import protocol
 from gpx.inference.rows import Rows
 from gpx.methods.record import NOISE_SHARES
-from gpx.model.fitting import bounds, diagnostics, later_rows, memory, robust
+from gpx.model.fitting import added_rows, bounds, diagnostics, memory, robust
 from gpx.model.model import Model, checked
 from gpx.model.prediction import imputation, predictive
 from gpx.model.several_targets import stacking, targets
@@ -88,7 +88,7 @@ def _update_one_target(model: Model, new: TrainingData, first_row: int) -> Model
         outliers = (first_row + present[is_outlier]).tolist()
         model = dataclasses.replace(model, discounted=(*model.discounted, *outliers))
 
-    new = later_rows.as_method_takes(model, new)
+    new = added_rows.as_method_takes(model, new)
     scaling = model._scaling
     rows = new.standardised(scaling, model.dtype)
     is_imputed = imputation.is_unknown(model, new.x).any(1)
@@ -105,7 +105,7 @@ def _update_one_target(model: Model, new: TrainingData, first_row: int) -> Model
             rows = rows._replace(y=rows.y - shift)
         posterior = posterior.update(rows.x, rows.y, rows.known_variance)
     model = _with_rows(dataclasses.replace(model, _scaling=scaling), posterior, new)
-    return bounds.widened(later_rows.with_wider_range(model, new), new.y[~is_outlier])
+    return bounds.widened(added_rows.with_wider_range(model, new), new.y[~is_outlier])
 
 
 def _update_correlated(model: Model, each: list[TrainingData]) -> list[Model]:
@@ -167,7 +167,7 @@ def update(
         warnings.warn(warning, diagnostics.FitWarning, stacklevel=2)
     each = table.each_beside(x)
     for part, new, classes in zip(model._parts, each, table.classes, strict=True):
-        later_rows.require_like_training(part, new, classes)
+        added_rows.require_like_training(part, new, classes)
     memory.require_room_to_update(model, each)
 
     if model._is_correlated:

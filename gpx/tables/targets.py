@@ -33,6 +33,11 @@ class TargetColumn(NamedTuple):
     classes: Classes | None = None
 
 
+def are_words(classes: Classes | None) -> bool:
+    """Returns whether a target has classes that are labelled with text."""
+    return any(isinstance(label, str) for label in classes or ())
+
+
 def read(y: TableLike, n: int, name: str = "y") -> TargetColumn:
     """Reads n rows of one target, from any container.
 

@@ -143,9 +143,8 @@ def plan_effort(rows: Rows, settings: Settings) -> Effort:
             patch_size=constants.patch_size_in_few_dimensions,
             overlap=constants.overlap_in_few_dimensions,
         )
-    is_censored = settings.noise_column == PSEUDO_OBSERVATIONS and not likelihoods.resolve(
-        settings.likelihood
-    )
+    is_gaussian = likelihoods.resolve(settings.likelihood) is None
+    is_censored = is_gaussian and settings.noise_column == PSEUDO_OBSERVATIONS
     if is_censored or settings.likelihood == likelihoods.bernoulli.name:
         effort = effort._replace(has_flat_error_bars=True)
     if settings.fixed:

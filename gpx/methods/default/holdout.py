@@ -79,9 +79,11 @@ def resampled(weights: Float[np.ndarray, " t"]) -> Int[np.ndarray, " t"]:
     Whatever is then chosen or scored on those rows is weighted, without knowing of it. The
     resampling is systematic, so that rows of equal weight all stay.
     """
-    levels = (np.arange(len(weights)) + 0.5) / max(len(weights), 1)
+    if not len(weights):
+        return np.zeros(0, int)
+    levels = (np.arange(len(weights)) + 0.5) / len(weights)
     cumulative = np.cumsum(weights, dtype=float)
-    return np.searchsorted(cumulative, levels * cumulative[-1:].sum())
+    return np.searchsorted(cumulative, levels * cumulative[-1])
 
 
 class Holdout(NamedTuple):

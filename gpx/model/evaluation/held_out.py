@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from gpx import likelihoods
 from gpx.distributions.base import Distribution
 from gpx.learning import splits
 from gpx.learning.splits import Split
@@ -41,7 +40,7 @@ class HeldOut(NamedTuple):
 
 def has_classes(model: Model) -> bool:
     """Returns whether a model of one target predicts the probability of a class."""
-    return model._response is not None and model._response.likelihood is likelihoods.bernoulli
+    return model._response is not None and model._response.is_bernoulli
 
 
 def as_recorded(model: Model, rows: TrainingData) -> TrainingData:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from gpx import likelihoods
 from gpx.distributions import learning
 from gpx.learning import splits
 from gpx.learning.splits import Split
@@ -186,7 +185,7 @@ def _has_no_skill(
     if len(rows.y) < calibration.FEWEST_ROWS:
         return False
     averaged = averaged or rows
-    if model._response and model._response.likelihood is likelihoods.bernoulli:
+    if model._response and model._response.is_bernoulli:
         return log_scores.is_no_better_than(averaged.y.mean(), np.asarray(prediction.mean), rows.y)
     squared_errors = (prediction.mean - rows.y) ** 2
     typical = np.median(squared_errors) + _TINY

@@ -17,6 +17,7 @@ from gpx.model.several_targets import shared as sharing
 from gpx.model.several_targets import targets
 from gpx.runtime import progress
 from gpx.tables import frames
+from gpx.tables.targets import are_words
 from gpx.types import Params
 
 
@@ -34,7 +35,7 @@ def _require_split_labels(job: jobs.Job, table: targets.Targets) -> None:
 
 def _require_gaussian(job: jobs.Job, table: targets.Targets) -> None:
     """Raises a ValueError unless the targets are plain numbers, as one GP for all of them needs."""
-    has_words = any(isinstance(label, str) for pair in table.classes for label in pair or ())
+    has_words = any(map(are_words, table.classes))
     has_likelihood = likelihoods.resolve(job.settings.likelihood) is not None
     is_censored = any(sides is not None for sides in table.censored)
     if has_words or has_likelihood or is_censored or table.weight is not None:

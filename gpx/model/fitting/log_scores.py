@@ -7,7 +7,6 @@ import numpy as np
 import scipy  # which loads `optimize` and `stats` only when they are first used
 from jaxtyping import Float
 
-from gpx import likelihoods
 from gpx.distributions.base import Distribution
 from gpx.likelihoods.response import Response
 from gpx.model.state import TrainingData
@@ -128,7 +127,7 @@ def scores(
     log_loss = -np.mean(np.maximum(log_probabilities, _LEAST_LOG_PROBABILITY))
     if rows.censored is not None:
         return {"log_loss": float(log_loss), "censored": float(np.mean(rows.censored != 0))}
-    if response is None or response.likelihood is not likelihoods.bernoulli:
+    if response is None or not response.is_bernoulli:
         return {"log_loss": float(log_loss)}
     probability = predicted.mean()
     return {

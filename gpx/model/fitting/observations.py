@@ -16,10 +16,11 @@ from gpx.model import split_columns
 from gpx.model.state import TrainingData
 from gpx.tables import dates, encoding
 from gpx.tables.encoding import Columns, Encoded
-from gpx.tables.targets import Classes
+from gpx.tables.targets import Classes, are_words
 from gpx.transforms.steps import Logarithm
 
 _FEWEST_FOR_CLASSES = 12  # fewer numbers could all be 0 or 1 by chance
+_LOG_TRANSFORM = 'transform="log"'  # as messages name it
 
 
 def exposure_position(name: str | None, columns: Columns) -> int | None:
@@ -103,7 +104,7 @@ def chosen_likelihood(
     Two classes in text are always Bernoulli. Booleans, and 0s and 1s, are so for the default,
     unless the fit asks for something that only numbers can have.
     """
-    has_words = any(isinstance(label, str) for label in classes or ())
+    has_words = are_words(classes)
     if has_words and settings.likelihood == likelihoods.poisson.name:
         raise ValueError(
             f"y holds the classes {classes}, and not counts. Give the number of events, or leave "
@@ -117,7 +118,7 @@ def chosen_likelihood(
     is_yes_or_no = np.array_equal(np.unique(present), [0, 1])
     is_no_accident = classes is not None or len(present) >= _FEWEST_FOR_CLASSES
     if method.chooses_likelihood and is_yes_or_no and is_no_accident:
-        return None if _options_of_numbers(settings, rows) else likelihoods.bernoulli.name
+        return None if _gaussian_options(settings, rows) else likelihoods.bernoulli.name
     return None
 
 
@@ -137,14 +138,14 @@ def as_classes(
     return rows._replace(y=y), (int(negative), int(positive))
 
 
-def _options_of_numbers(settings: Settings, rows: TrainingData) -> list[str]:
+def _gaussian_options(settings: Settings, rows: TrainingData) -> list[str]:
     """Returns the options in use that presume a Gaussian target."""
     in_use = {
         "y_std": rows.y_std is not None,
         "censored": rows.censored is not None,
         "robust": settings.robust,
         "calibrate": settings.calibrate,
-        'transform="log"': settings.transform == "log",
+        _LOG_TRANSFORM: settings.transform == "log",
     }
     return [name for name, is_used in in_use.items() if is_used]
 
@@ -175,7 +176,7 @@ def _holds_support(bounds: tuple | None, likelihood: Likelihood) -> bool:
 def require_suitable(settings: Settings, rows: TrainingData) -> None:
     """Raises a ValueError if a target's likelihood, limits or weights conflict with an option."""
     likelihood = likelihoods.resolve(settings.likelihood)
-    options = _options_of_numbers(settings, rows)
+    options = _gaussian_options(settings, rows)
     if likelihood is not None and options:
         raise ValueError(
             f"The likelihood {likelihood.name} says how the targets vary, so it cannot go with "
@@ -186,7 +187,8 @@ def require_suitable(settings: Settings, rows: TrainingData) -> None:
             f"The likelihood {likelihood.name} has its own range of targets, so it cannot go with "
             f"bounds={settings.bounds}. Leave one out."
         )
-    if rows.weight is not None and (clashes := [n for n in options if "transform" not in n]):
+    clashes = [option for option in options if option != _LOG_TRANSFORM]
+    if rows.weight is not None and clashes:
         raise ValueError(
             f"sample_weight sets each row's noise, so it cannot go with {clashes[0]}. Leave one "
             "out. In place of a weight w, y_std can give a row the known noise s / sqrt(w)."

@@ -14,7 +14,7 @@ from gpx.model.model import Model
 from gpx.model.prediction import predictive
 from gpx.model.state import TrainingData
 from gpx.runtime import devices
-from gpx.tables.targets import Classes
+from gpx.tables.targets import Classes, are_words
 
 
 def _conditioned(model: Model, new: TrainingData) -> Model:
@@ -102,7 +102,7 @@ def require_like_training(model: Model, new: TrainingData, classes: Classes | No
     novelties = {
         "censored targets": new.censored is not None and not has_limits,
         "sample weights": new.weight is not None and not has_weights,
-        "classes in text": any(isinstance(label, str) for label in classes or ()),
+        "classes in text": are_words(classes),
     }
     for what, is_new in novelties.items():
         if is_new:
