@@ -37,9 +37,8 @@ class _Marginal:
     def __init__(
         self, cells: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"] | None, is_text: bool
     ) -> None:
-        self.values, counts = np.unique(cells, return_counts=True)
-        if weights is not None:
-            counts = np.bincount(np.searchsorted(self.values, cells), weights)
+        self.values = np.unique(cells)
+        counts = np.bincount(np.searchsorted(self.values, cells), weights)
         self.p = counts / counts.sum()
 
         is_gap = np.isnan(self.values)
