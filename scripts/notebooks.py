@@ -2,9 +2,13 @@
 
 The manual shows the stored outputs, so run this after changing a notebook:
 
-    python scripts/notebooks.py
+    python scripts/notebooks.py              # all of them
+    python scripts/notebooks.py table map    # only these
 """
 
+import os
+import sys
+import tempfile
 from pathlib import Path
 
 import nbclient
@@ -21,7 +25,8 @@ def _is_progress_line(output: nbformat.NotebookNode) -> bool:
 def refresh(path: Path) -> None:
     """Runs one notebook, and writes it back with its new outputs."""
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, timeout=CELL_TIMEOUT_S, record_timing=False)
+    with tempfile.TemporaryDirectory() as scratch:  # for any files that the notebook writes
+        nbclient.execute(notebook, cwd=scratch, timeout=CELL_TIMEOUT_S, record_timing=False)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             # Progress lines wipe themselves on a screen, but not in a file.
@@ -29,6 +34,17 @@ def refresh(path: Path) -> None:
     nbformat.write(notebook, path)
 
 
+def main(names: list[str]) -> None:
+    """Refreshes the notebooks with these names, or all of them if there are no names."""
+    paths = {path.stem: path for path in sorted(EXAMPLES.glob("*.ipynb"))}
+    chosen = [Path(name).stem for name in names] or list(paths)
+    for name in chosen:
+        if name not in paths:
+            sys.exit(f"There is no notebook named {name}. Choose from {', '.join(paths)}.")
+    os.environ.pop("MPLBACKEND", None)  # any but the kernel's own would store no pictures
+    for name in chosen:
+        refresh(paths[name])
+
+
 if __name__ == "__main__":
-    for path in sorted(EXAMPLES.glob("*.ipynb")):
-        refresh(path)
+    main(sys.argv[1:])

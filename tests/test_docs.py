@@ -112,16 +112,20 @@ def test_links_to_headings_lead_somewhere():
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], page
 
 
-@pytest.mark.parametrize("name", ["table", "forecast", "optimisation"])
-def test_notebooks_hold_their_picture_and_still_run(name, monkeypatch):
+NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
+
+
+def count_pictures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_hold_their_pictures_and_still_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)  # they run for longer than they compile
     monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline, as it does for users
-
-    def pictures():
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        return sum("image/png" in output.get("data", {}) for output in outputs)
-
-    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", 4)
-    assert pictures() == 1
-    nbclient.execute(notebook, timeout=300)
-    assert pictures() == 1
+    notebook = nbformat.read(path, 4)
+    stored = count_pictures(notebook)
+    assert stored >= 1
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    assert count_pictures(notebook) == stored
