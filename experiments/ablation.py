@@ -192,11 +192,10 @@ def report(records: list[Record]) -> str:
         for field in ("rmse", "crps"):
             ratios = [scores[name][field] / scores[WHOLE][field] for scores in changed]
             row[field.upper()] = f"{np.exp(np.mean(np.log(ratios))):.3f}"
-        before, after = (
-            np.mean([scores[variant]["coverage_90"] for scores in changed])
-            for variant in (WHOLE, name)
-        )
-        row["90% intervals cover"] = f"{after:.1%}, from {before:.1%}"
+        before = [scores[WHOLE]["coverage_90"] for scores in changed]
+        after = [scores[name]["coverage_90"] for scores in changed]
+        row["90% intervals cover"] = f"{np.mean(after):.1%}, from {np.mean(before):.1%}"
+        row["and at least"] = f"{min(after):.1%}, from {min(before):.1%}"
         rows.append(row)
     return tabulate(rows, "keys", "github", disable_numparse=True)
 

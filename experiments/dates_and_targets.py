@@ -1,7 +1,7 @@
 """Does the default method forecast dated series well, and gain from targets that vary together?
 
 Each part is a function below, whose docstring says what it measures. `series`, `co2` and
-`no_season` are about dates, and `jura` and `unrelated` are about several targets.
+`no_season` are about dates, and `jura`, `forrester` and `unrelated` are about several targets.
 
     python experiments/dates_and_targets.py --folder=$GPX_DATA --parts=series,jura
 
@@ -24,7 +24,9 @@ import gpx
 from gpx.methods.default import priors
 
 FOLDER = flags.DEFINE_string("folder", None, "The folder of data sets.", required=True)
-PARTS = flags.DEFINE_list("parts", "series,co2,no_season,jura,unrelated", "What to measure.")
+PARTS = flags.DEFINE_list(
+    "parts", "series,co2,no_season,jura,forrester,unrelated", "What to measure."
+)
 PICTURE = flags.DEFINE_string("picture", None, "Where to save the plot of the co2 forecast.")
 
 Figures = Iterator[tuple[str, float]]  # what was measured, and its value
@@ -127,6 +129,28 @@ def jura() -> Figures:
             yield f"jura, {correlated=}: MAE of cadmium's {name}", error
 
 
+def _costly(x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    return (6 * x - 2) ** 2 * np.sin(12 * x - 4)
+
+
+def _cheap(x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    return 0.5 * _costly(x) + 10 * (x - 0.5) - 5
+
+
+def forrester() -> Figures:
+    """Predicts the costly one of Forrester's functions from 4 runs, and 11 of the cheap one."""
+    cheap_x = np.linspace(0, 1, 11)
+    costly_x = np.array([0, 0.4, 0.6, 1])
+    cheap_runs = pd.DataFrame({"x": cheap_x, "cheap": _cheap(cheap_x)})
+    costly_runs = pd.DataFrame({"x": costly_x, "costly": _costly(costly_x)})
+    runs = pd.concat([cheap_runs, costly_runs], ignore_index=True)
+    grid = np.linspace(0, 1, 200)
+    for method in ("default", "full"):
+        model = gpx.fit(runs[["x"]], runs[["costly", "cheap"]], method, correlated=True)
+        predicted, _ = gpx.predict(model, {"x": grid}).mean.T
+        yield f"forrester, {method}: RMSE", gpx.metrics.rmse(_costly(grid), predicted)
+
+
 def unrelated() -> Figures:
     """Measures what `correlated=True` costs on two targets that have nothing in common."""
     rng = np.random.default_rng(0)
@@ -147,7 +171,7 @@ def unrelated() -> Figures:
 def main(_: list[str]) -> None:
     """Runs the wanted parts, and prints their figures in one table."""
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (series, co2, no_season, jura, unrelated)}
+    parts = {part.__name__: part for part in (series, co2, no_season, jura, forrester, unrelated)}
     rows = [row for name in PARTS.value for row in parts[name]()]
     print(tabulate(rows, ["measure", "figure"], tablefmt="github", floatfmt=".3f"))
 

@@ -51,6 +51,7 @@ def measure(
     test_s = runtime.now() - began
     return {
         "select s": model.seconds["select_s"],
+        "learn s": model.seconds["learn_s"],
         "evaluations": model.evaluations,
         "s each": model.seconds["learn_s"] / model.evaluations,
         "train s": model.seconds["train_s"],

@@ -5,7 +5,7 @@ each, and exits with 1 if a figure is over its limit.
 
     python experiments/benchmarks/waiting.py --parts=starting,hard
 
-It needs scikit-learn and psutil. `learning` and `posterior` also need the named data sets.
+It needs scikit-learn and psutil. All but `starting` and `hard` also need the named data sets.
 """
 
 import tempfile
@@ -22,7 +22,9 @@ import limits
 from gpx.harness.data import sources
 from limits import Figure, Figures, Finished
 
-PARTS = flags.DEFINE_list("parts", "starting,learning,hard,posterior", "The checks to run.")
+PARTS = flags.DEFINE_list(
+    "parts", "starting,learning,optimisers,hard,posterior", "The checks to run."
+)
 
 _DATASETS = ("kin40k", "pol", "elevators", "protein", "power", "sarcos_ias", "terrain", "synth8")
 _SAME_LIKELIHOOD = 0.1  # nats
@@ -147,6 +149,25 @@ def learning() -> Figures:
     yield Figure(what, screened_total_s / authors_total_s, limit=0.5)
 
 
+def optimisers() -> Figures:
+    """Compares gpx's choice of optimiser with L-BFGS alone, for an exact GP on 512 rows."""
+    for name in ("power", "kin40k", "protein", "pol"):
+        data = gpx.load_dataset(name)
+        rows = np.random.default_rng(0).permutation(len(data.y_train))[:512]
+        x = data.x_train[rows]
+        y = data.y_train[rows]
+        chosen = gpx.fit(x, y, "full")
+        lbfgs = gpx.fit(x, y, "full", optimiser="lbfgs")
+
+        gain = _log_likelihood(chosen, x, y) - _log_likelihood(lbfgs, x, y)
+        evaluations = f"{chosen.evaluations} / {lbfgs.evaluations} evaluations"
+        yield Figure(
+            f"{name}: {evaluations}, {gain:+.1f} nats; time",
+            chosen.seconds["learn_s"] / lbfgs.seconds["learn_s"],
+            limit=np.inf,
+        )
+
+
 def hard() -> Figures:
     """Checks that learning finds each of hard_functions.py's signals, at eight seeds."""
     for method in ("full", "default"):
@@ -216,7 +237,7 @@ def posterior() -> Figures:
 
 def main(_: list[str]) -> int:
     """Runs the wanted parts, and returns the exit code."""
-    return limits.check([starting, learning, hard, posterior], PARTS.value)
+    return limits.check([starting, learning, optimisers, hard, posterior], PARTS.value)
 
 
 if __name__ == "__main__":
