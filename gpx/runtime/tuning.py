@@ -29,7 +29,8 @@ class Tuning(NamedTuple):
         leaf_work: The most operations, counted as batch * n^3, in one call of those routines.
         min_vectorised_batch: From this many leaves up, it is faster to invert them side by side,
             one in each vector lane, than by those routines.
-        tile: The preferred side of a tile.
+        tile: The side of the largest matrix that is kept as one tile.
+        tile_growth: The side of a large n x n matrix's tiles, divided by sqrt(n).
         strip: The least height of a strip.
         block_elements: The kernel entries to hold at once when streaming over rows.
         batch_elements: The kernel entries to hold at once in a batch of small matrices.
@@ -42,6 +43,7 @@ class Tuning(NamedTuple):
     leaf_work: int
     min_vectorised_batch: int
     tile: int
+    tile_growth: float
     strip: int
     block_elements: int
     batch_elements: int
@@ -56,6 +58,7 @@ CPU = Tuning(
     leaf_work=199_999,
     min_vectorised_batch=64,
     tile=256,
+    tile_growth=3.2,
     strip=128,
     block_elements=2**18,  # These are 2 MB in float64.
     batch_elements=2**18,
@@ -69,6 +72,7 @@ ACCELERATOR = Tuning(
     min_vectorised_batch=_UNLIMITED,
     # Those routines take 3.3 n^3 operations to invert. A sweep of eight tiles a side takes 1.4 n^3.
     tile=2048,
+    tile_growth=16,
     strip=2048,
     block_elements=2**26,  # These are 512 MB in float64.
     batch_elements=2**26,
@@ -80,10 +84,7 @@ ACCELERATOR = Tuning(
 _ALIGNED_PANEL = 16
 _MAX_ALIGNED_PANELS = 8
 _MAX_ALIGNMENT_PADDING = 2
-# Few tiles waste work on the diagonal, and small ones slow the products. So a matrix of up to
-# _FEW_TILES preferred tiles a side gets tiles of half that size, and one past _MANY_TILES of twice.
-_FEW_TILES = 4
-_MANY_TILES = 12
+_TILES_PER_EXTRA_TILE = 8  # A side may have one more tile for every so many, if that pads it less.
 # The parallel route gives each core about this many entries of tiles at a time. With fewer, waking
 # its thread would take much of the time.
 _ELEMENTS_PER_CORE = 150_000
@@ -135,20 +136,23 @@ def panel_layout(n: int) -> tuple[int, int]:
 
 
 def tile_layout(n: int) -> tuple[int, int]:
-    """Returns (count, width) of the tiles that cover one side of an n x n matrix."""
+    """Returns (count, width) of the tiles that cover one side of an n x n matrix.
+
+    Beyond the n^3 operations that an inverse needs, a sweep in tiles of width b spends 3 n^2 b on
+    the diagonal tiles and the panels. It also passes over the matrix n / b times. The sum of those
+    two costs is least where b is proportional to sqrt(n).
+    """
     chosen = _route().tile
     if chosen is not None:
         return _tiles_of(n, ceil_div(n, chosen))
     tile = current().tile
     if n <= tile:
         return _tiles_of(n, count=1)
-    if _is_parallel(n):
-        # Several tiles make up each product, so they need not grow as soon.
-        count = ceil_div(n, tile if n <= 2 * _MANY_TILES * tile else 2 * tile)
-        return min(_tiles_of(n, count), _tiles_of(n, count + 1), key=math.prod)  # the less padded
-    if n <= _FEW_TILES * tile:
-        return _tiles_of(n, ceil_div(n, tile // 2))
-    return _tiles_of(n, ceil_div(n, tile if n <= _MANY_TILES * tile else 2 * tile))
+    width = max(tile // 2, math.ceil(current().tile_growth * math.sqrt(n)))
+    fewest = ceil_div(n, width)
+    most = fewest + fewest // _TILES_PER_EXTRA_TILE
+    layouts = [_tiles_of(n, count) for count in range(fewest, most + 1)]
+    return min(layouts, key=math.prod)  # the least padded
 
 
 def _tiles_of(n: int, count: int) -> tuple[int, int]:

@@ -65,6 +65,13 @@ def test_tiles_cover_any_size_in_whole_groups(setting):
             assert count * (count + 1) // 2 % tuning.tiles_at_once(count, width) == 0
 
 
+def test_the_tiles_of_a_large_matrix_add_little_to_the_cube_of_its_side():
+    for n in range(2000, 20_000, 97):
+        count, width = tuning.tile_layout(n)
+        products = count * (count * (count + 1) // 2 + count + 1)  # updates, panel and pivot
+        assert 2 * width**3 * products < 1.4 * n**3
+
+
 def test_the_setting_is_part_of_every_programs_key():
     matrix = np.eye(40, dtype=np.float32)
     users_own = jax.jit(lambda a: a * tuning.tile_layout(40)[0])
