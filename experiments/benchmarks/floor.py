@@ -5,9 +5,10 @@ dpotri do. The script times both in a process that has every core and in one tha
 taking turns. It also compares the gradients of the kernels `manhattan` and `matern32_ard`, and
 exits with 1 if a ratio misses its limit. It needs Linux, and at least two idle cores.
 
-    python experiments/benchmarks/floor.py --sizes=1000,2700
+    python experiments/benchmarks/floor.py --baseline=FOLDER
 
-With --baseline=FOLDER, a checkout of another version of gpx is timed on one core too.
+FOLDER is a checkout of another version of gpx, which this one must keep up with on one core.
+Without it, that comparison is left out.
 """
 
 import functools
@@ -18,6 +19,7 @@ import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -31,7 +33,7 @@ import gpx
 
 SIZES = flags.DEFINE_list("sizes", "1000,1300,2000,2700,4000", "The numbers of rows.")
 BASELINE = flags.DEFINE_string("baseline", None, "A folder that holds another version of gpx.")
-TURNS = flags.DEFINE_integer("turns", 3, "How many times to take each timing.", lower_bound=1)
+TURNS = flags.DEFINE_integer("turns", 5, "How many times to take each timing.", lower_bound=1)
 
 COLUMNS = 21
 MOST_OVER_FLOOR = 1.4
@@ -81,7 +83,8 @@ def _one_turn(make: Callable[..., Work], *arguments: object) -> float:
     seconds: list[float] = []
     while sum(seconds) < _TURN_S:
         seconds.append(timeit.timeit(work, number=1))
-    time.sleep(_SPIN_S)
+    if make is floor:
+        time.sleep(_SPIN_S)
     return min(seconds)
 
 
@@ -126,10 +129,14 @@ def against_floor(m: int, workers: dict[str, ProcessPoolExecutor]) -> dict[str, 
     return row
 
 
-def _is_met(row: dict[str, float]) -> bool:
-    scales = row["m"] < LEAST_ROWS_FOR_SPEED_UP or row["speed-up"] >= LEAST_SPEED_UP
-    keeps_up = row.get("over baseline", 1) <= MOST_OVER_BASELINE
-    return row["over LAPACK"] <= MOST_OVER_FLOOR and scales and keeps_up
+def _misses(row: dict[str, float]) -> list[str]:
+    """Returns a line for each ratio in the row that misses its limit."""
+    is_missed = {
+        "over LAPACK": row["over LAPACK"] > MOST_OVER_FLOOR,
+        "speed-up": row["m"] >= LEAST_ROWS_FOR_SPEED_UP and row["speed-up"] < LEAST_SPEED_UP,
+        "over baseline": row.get("over baseline", 1) > MOST_OVER_BASELINE,
+    }
+    return [f"{name} is {row[name]:.2f} at m = {row['m']}" for name in is_missed if is_missed[name]]
 
 
 def manhattan_over_matern(worker: ProcessPoolExecutor, m: int = 1024, columns: int = 24) -> float:
@@ -144,6 +151,8 @@ def main(_: list[str]) -> int:
     cores = os.sched_getaffinity(0)
     if len(cores) < 2:
         raise app.UsageError("This compares one core with several, but has only one.")
+    if BASELINE.value and not Path(BASELINE.value, "gpx", "__init__.py").is_file():
+        raise app.UsageError(f"--baseline must be a checkout, but {BASELINE.value} holds no gpx.")
     workers = {"all": _worker(cores), "one": _worker({min(cores)})}
     if BASELINE.value:
         workers["baseline"] = _worker({min(cores)}, BASELINE.value)
@@ -152,7 +161,15 @@ def main(_: list[str]) -> int:
     print(tabulate(rows, headers="keys", tablefmt="github", floatfmt=".3g"), flush=True)
     kernel_ratio = manhattan_over_matern(workers["all"])
     print(f"\nmanhattan / matern32_ard: {kernel_ratio:.2f}")
-    return 0 if all(map(_is_met, rows)) and kernel_ratio <= MOST_MANHATTAN_OVER_MATERN else 1
+
+    misses = [miss for row in rows for miss in _misses(row)]
+    if kernel_ratio > MOST_MANHATTAN_OVER_MATERN:
+        misses.append(f"manhattan / matern32_ard is {kernel_ratio:.2f}")
+    for miss in misses:
+        print(f"Missed: {miss}.")
+    if not BASELINE.value:
+        print("Not checked: the time on one core against another version, which needs --baseline.")
+    return 1 if misses else 0
 
 
 if __name__ == "__main__":
