@@ -30,6 +30,21 @@ def test_the_checks_in_a_plot_never_use_a_row_that_was_seen(method):
         assert len(found.y) == count and np.abs(found.predicted.mean() - found.y).mean() > 0.5
 
 
+def test_new_rows_that_equal_training_rows_by_chance_are_checked_too():
+    rng = np.random.default_rng(0)
+    training, new = rng.integers(0, 400, 400), rng.integers(0, 400, 900)
+    assert np.isin(new, training).mean() > 0.5
+    assert held_out._is_new(new, training).all()
+
+    whole_table = rng.permutation(np.r_[training, new])
+    kept = whole_table[held_out._is_new(whole_table, training)]
+    assert sorted(kept) == sorted(new)
+
+    distinct = np.arange(400)
+    overlapping = np.arange(390, 900)
+    assert list(overlapping[held_out._is_new(overlapping, distinct)]) == list(range(400, 900))
+
+
 @pytest.mark.parametrize(("width", "panels"), [(1, 3), (2, 6), (3, 5)])
 def test_plots_and_tables_keep_names_as_text(width, panels):
     name = r"<b>$\frac$"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
 from gpx.distributions.base import Distribution
 from gpx.learning import splits
@@ -23,6 +23,7 @@ _FOLDS = 5
 _MOST_ROWS = 2000  # more dots would add nothing to a plot
 _MOST_ROWS_OF_CLASSES = 20_000  # which are binned, and one class may be rare
 _FEWEST_UNSEEN = 20  # with fewer new rows than this, cross-validation says more
+_CHANCE_STDS = 3  # how far the share of rows that match by chance may exceed its estimate
 
 
 class HeldOut(NamedTuple):
@@ -102,6 +103,39 @@ def _some_of(model: Model, is_wanted: np.ndarray) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.flatnonzero(is_wanted))[:most]
 
 
+def _is_new(
+    given: UInt32[np.ndarray, " t"], seen: UInt32[np.ndarray, " n"]
+) -> Bool[np.ndarray, " t"]:
+    """Returns which of the given rows are not training rows, from the hashes of both.
+
+    Where columns have few values, a new row often equals a training row by chance. Leaving those
+    out would leave only the surprising rows, and so make the model look worse than it is.
+    The chance of such a match is about the share of training rows that equal another one, which is
+    Good and Turing's estimate.
+    """
+    seen = np.sort(seen)
+    copies_seen = np.searchsorted(seen, given, "right") - np.searchsorted(seen, given, "left")
+    if copies_seen.all():  # so nothing shows that any row is new
+        return np.zeros(len(given), bool)
+
+    order = np.argsort(given, kind="stable")
+    earlier_copies = np.empty(len(given), int)
+    earlier_copies[order] = np.arange(len(given)) - np.searchsorted(given[order], given[order])
+    is_surplus = earlier_copies >= copies_seen
+    has_every_training_row = np.sum(~is_surplus) == len(seen)
+    if has_every_training_row:
+        return is_surplus
+
+    _, counts = np.unique(seen, return_counts=True)
+    chance = counts[counts > 1].sum() / len(seen)
+    # Training rows match in pairs, which doubles the variance of their share.
+    std = np.sqrt(chance * (1 - chance) * (2 / len(seen) + 1 / len(given)))
+    could_be_chance = np.mean(copies_seen > 0) <= chance + _CHANCE_STDS * std
+    if could_be_chance:
+        return np.ones(len(given), bool)
+    return copies_seen == 0
+
+
 def predictions(
     model: Model, rows: TrainingData, cross_validated: Prediction | None = None
 ) -> HeldOut:
@@ -114,17 +148,17 @@ def predictions(
         held-out predictions of its training rows.
     """
     rows = rows.take(~np.isnan(rows.y))
-    is_unseen = np.zeros(len(rows.y), bool)
-    if model._seen is not None:
-        is_unseen = ~np.isin(model._hashes(rows.x, rows.y), model._seen)
+    is_new = np.zeros(len(rows.y), bool)
+    if model._seen is not None and len(rows.y):
+        is_new = _is_new(model._hashes(rows.x, rows.y), model._seen)
 
     split = cross_validate.split_for(model)
     how = split_columns.in_words(
         split or Split(splits.RANDOM), model._columns, column_labels(model)
     )
     source = f"rows {how}, cross-validated, hyperparameters kept"
-    if is_unseen.sum() >= min(_FEWEST_UNSEEN, len(rows.y)):
-        rows = rows.take(_some_of(model, is_unseen))
+    if is_new.sum() >= min(_FEWEST_UNSEEN, len(rows.y)):
+        rows = rows.take(_some_of(model, is_new))
         prediction = predictive.predict_encoded(model, rows.x)
         source = "rows that the model has not seen"
     elif split is not None:
