@@ -42,6 +42,8 @@ def main(names: list[str]) -> None:
         if name not in paths:
             sys.exit(f"There is no notebook named {name}. Choose from {', '.join(paths)}.")
     os.environ.pop("MPLBACKEND", None)  # any but the kernel's own would store no pictures
+    if "GPX_DATA" in os.environ:  # the kernel starts in another folder
+        os.environ["GPX_DATA"] = os.path.abspath(os.environ["GPX_DATA"])
     for name in chosen:
         refresh(paths[name])
 

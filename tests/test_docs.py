@@ -4,6 +4,7 @@ import doctest
 import importlib
 import inspect
 import json
+import os
 import re
 import shlex
 import shutil
@@ -19,6 +20,7 @@ from absl import flags
 import gpx
 import gpx.sklearn
 from gpx.cli.main import COMMANDS, main
+from gpx.harness.data import sources
 from tests.dense import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -113,19 +115,38 @@ def test_links_to_headings_lead_somewhere():
 
 
 NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
+GENERATED = ("synth2", "synth8")  # named data sets that need no files
+
+
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
 def count_pictures(notebook):
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    return sum("image/png" in output.get("data", {}) for output in outputs)
+    return sum("image/png" in output.get("data", {}) for output in outputs_of(notebook))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_in_the_manual_and_their_stored_outputs_are_clean(path):
+    _, _, manual = PAGES[0].read_text().rpartition("\n## ")
+    assert f"(examples/{path.name})" in manual  # which puts it in the site's sidebar
+    for output in outputs_of(nbformat.read(path, 4)):
+        assert output.output_type != "error" and output.get("name") != "stderr"
+        text = output.get("text") or output.get("data", {}).get("text/plain", "")
+        assert not re.search(r"\r|(?<!\w)/(home|root|tmp|work|Users)/", text)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_hold_their_pictures_and_still_run(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS", raising=False)  # they run for longer than they compile
     monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline, as it does for users
     notebook = nbformat.read(path, 4)
     stored = count_pictures(notebook)
     assert stored >= 1
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    for name in re.findall(r'load_dataset\("(\w+)"', code):
+        if name in sources.SOURCES and name not in GENERATED and not sources.is_on_disk(name):
+            pytest.skip(f"needs the public data set {name}: set GPX_DATA to its folder")
+    if "GPX_DATA" in os.environ:  # the kernel starts in another folder
+        monkeypatch.setenv("GPX_DATA", os.path.abspath(os.environ["GPX_DATA"]))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     assert count_pictures(notebook) == stored
