@@ -71,7 +71,8 @@ def latex_number(mean: float, error: float = math.nan) -> str:
     """Returns a mean to three figures, and its standard error to as many decimals."""
     if math.isnan(mean):
         return "--"
-    magnitude = math.floor(math.log10(abs(mean))) if mean else 0
+    rounded = float(f"{mean:.3g}")  # 0.9996 has the magnitude of 1.00
+    magnitude = math.floor(math.log10(abs(rounded))) if mean else 0
     decimals = max(2 - magnitude, 0)
     power = 0
     if decimals > _MOST_DECIMALS:
@@ -80,7 +81,8 @@ def latex_number(mean: float, error: float = math.nan) -> str:
     text = f"{mean / 10**power:.{decimals}f}"
     if not math.isnan(error):
         text += rf" \pm {error / 10**power:.{decimals}f}"
-    return rf"$({text}) \times 10^{{{power}}}$" if power else f"${text}$"
+        text = f"({text})" if power else text
+    return rf"${text} \times 10^{{{power}}}$" if power else f"${text}$"
 
 
 def latex_mean(point: Point, field: str) -> str:

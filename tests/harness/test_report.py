@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gpx
-from gpx.harness import curves, plots, report, results
+from gpx.harness import curves, export, plots, report, results
 from tests.dense import FIXTURES
 from tests.harness.latex import compile_latex
 
@@ -110,6 +110,12 @@ def test_names_stay_text_in_latex_and_csv(tmp_path):
     with pytest.raises(ValueError, match="formats must be"):
         gpx.report(runs, tmp_path, "doc")
     compile_latex(tmp_path / "report.tex")
+
+
+def test_latex_numbers_have_three_figures_and_brackets_only_around_an_error():
+    assert export.latex_number(0.99996, 0.02) == r"$1.00 \pm 0.02$"
+    assert export.latex_number(4.49e-4) == r"$4.49 \times 10^{-4}$"
+    assert export.latex_number(4.49e-4, 2e-5) == r"$(4.49 \pm 0.20) \times 10^{-4}$"
 
 
 def test_curves_are_drawn_on_the_users_axes():
