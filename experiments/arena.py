@@ -6,7 +6,11 @@ A rival that is not installed is left out, with a note.
 
     python experiments/arena.py --rivals=lightgbm_trees,svgp
 
-Leave out --rivals to run them all. Add --quick for a trial at toy sizes. Run it again to resume.
+Leave out --rivals to run them all. --methods chooses among gpx's own in the same way, and an empty
+list runs none. Add --quick for a trial at toy sizes.
+
+Run it again to resume. A stored cell is kept even if its code has changed, so delete its line from
+results.jsonl to measure it again.
 """
 
 import functools
@@ -26,6 +30,7 @@ from gpx import methods
 from gpx.cli import process
 from gpx.harness import curves, plots, report, results
 
+METHODS = flags.DEFINE_list("methods", None, "Which of gpx's methods to run. Default: all.")
 RIVALS = flags.DEFINE_list("rivals", None, "Files in experiments/rivals. Default: all.")
 RIVAL_RUNS = flags.DEFINE_integer("rival_runs", 1, "Runs of each rival.", lower_bound=1)
 TIME_LIMIT = flags.DEFINE_float("time_limit_s", 600, "The wall time that a rival's cell may take.")
@@ -47,6 +52,17 @@ _QUICK_METHODS: dict[str, dict[str, Any]] = {"default": {}, "sod": {"m": [protoc
 _QUICK_RIVAL_M = 10
 
 
+def own_methods() -> dict[str, dict[str, Any]]:
+    """Returns each wanted method of gpx, with its sizes."""
+    known = _QUICK_METHODS if protocol.QUICK.value else _OWN_METHODS
+    if METHODS.value is None:
+        return known
+    for name in METHODS.value:
+        if name not in known:
+            raise ValueError(f"--methods has {name!r}. Choose from {', '.join(known)}.")
+    return {name: known[name] for name in METHODS.value}
+
+
 def installed_rivals() -> Iterator[methods.Method]:
     """Yields the method of each wanted rival whose library can be imported."""
     names = RIVALS.value
@@ -59,20 +75,37 @@ def installed_rivals() -> Iterator[methods.Method]:
             process.print_message(f"Leaving out {name}: {error}.")
 
 
+def unmeasured_sizes(rival: methods.Method, data: gpx.Dataset, out: Path) -> list[int]:
+    """Returns the rival's sizes for which `out` lacks a run on these data.
+
+    `gpx.sweep` knows a rival's cell by a hash of its bytecode. That changes with the version of
+    Python, and with an edit that touches only other data sets, so it is ignored here.
+    """
+    stored = {
+        (record["m"], record["run"])
+        for record in results.read(out / results.FILE_NAME)
+        if (record["dataset"], record["method"]) == (data.name, rival.name)
+        and (record["status"] == "ok" or not RETRY.value)
+    }
+    sizes = (_QUICK_RIVAL_M,) if protocol.QUICK.value else rival.sizes
+    runs = range(RIVAL_RUNS.value)
+    return [m for m in sizes if any((m, run) not in stored for run in runs)]
+
+
 def measure(datasets: list[gpx.Dataset], out: Path) -> None:
     """Runs gpx's methods on every data set, and then the rivals."""
     sweep = functools.partial(
         gpx.sweep, seed=protocol.SEED.value, out=out, retry_failed=RETRY.value
     )
-    own_methods = _QUICK_METHODS if protocol.QUICK.value else _OWN_METHODS
+    sizes_by_method = own_methods()
     rival_methods = list(installed_rivals())
     for data in datasets:
-        for name, sizes in own_methods.items():
+        for name, sizes in sizes_by_method.items():
             sweep(data, name, runs=protocol.runs(), **sizes)
-    if rival_methods:
-        m = _QUICK_RIVAL_M if protocol.QUICK.value else None  # None gives each its own sizes
-        for data in datasets:
-            sweep(data, rival_methods, m, runs=RIVAL_RUNS.value, time_limit_s=TIME_LIMIT.value)
+    for data in datasets:
+        for rival in rival_methods:
+            if m := unmeasured_sizes(rival, data, out):
+                sweep(data, rival, m, runs=RIVAL_RUNS.value, time_limit_s=TIME_LIMIT.value)
 
 
 def main() -> None:

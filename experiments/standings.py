@@ -23,15 +23,16 @@ def _rival_curves(comparison: Comparison) -> list[Curve]:
     return [curve for curve in comparison.curves if curve.method not in methods.BY_NAME]
 
 
-def _default_curve(comparison: Comparison) -> Curve:
-    return next(curve for curve in comparison.curves if curve.method == "default")
+def _default_curve(comparison: Comparison) -> Curve | None:
+    return next((curve for curve in comparison.curves if curve.method == "default"), None)
 
 
 def _errors(comparison: Comparison) -> Row:
     """Returns the default beside each rival's best size. A star means that another size failed."""
     row = {"data": comparison.title}
     for curve in [_default_curve(comparison), *_rival_curves(comparison)]:
-        row[curve.label] = _most_accurate(curve)
+        if curve is not None:
+            row[curve.label] = _most_accurate(curve)
     for failure in comparison.failures:
         method = failure["method"]
         if method in row:
@@ -44,7 +45,10 @@ def _errors(comparison: Comparison) -> Row:
 
 
 def _default_scores(comparison: Comparison) -> Row:
-    (point,) = _default_curve(comparison).points
+    default = _default_curve(comparison)
+    if default is None:
+        return {"data": comparison.title}
+    (point,) = default.points
     return {
         "data": comparison.title,
         "MSLL": f"{point.mean('msll'):.2f}",
