@@ -138,6 +138,7 @@ def test_notebooks_are_in_the_manual_and_their_stored_outputs_are_clean(path):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_hold_their_pictures_and_still_run(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)  # they run for longer than they compile
     monkeypatch.delenv("MPLBACKEND")  # so that the kernel draws inline, as it does for users
     notebook = nbformat.read(path, 4)
     stored = count_pictures(notebook)
