@@ -18,6 +18,8 @@ sizes follow the device (`target.py`), and the user can override them (`routes.p
 import math
 from typing import NamedTuple
 
+import jax
+
 from gpx.runtime import routes, target
 
 
@@ -89,6 +91,8 @@ _TILES_PER_EXTRA_TILE = 8  # A side may have one more tile for every so many, if
 # its thread would take much of the time.
 _ELEMENTS_PER_CORE = 150_000
 _MIN_PARALLEL_ROWS = 900  # A smaller matrix has too little work to share.
+# JAX 0.10 leaves a batch of products of narrow tiles to one thread. JAX 0.12 shares it out.
+_SHARES_NARROW_TILES = jax.__version_info__ >= (0, 12)
 _TILE_MULTIPLE = 8  # A tile's rows are then whole vectors.
 _MAX_STRIPS = 8  # Each strip is compiled separately.
 _MIN_BLOCK_ROWS = 512  # Thinner blocks make for slow matrix products.
@@ -149,8 +153,12 @@ def tile_layout(n: int) -> tuple[int, int]:
     if n <= tile:
         return _tiles_of(n, count=1)
     width = max(tile // 2, math.ceil(current().tile_growth * math.sqrt(n)))
-    fewest = ceil_div(n, width)
-    most = fewest + fewest // _TILES_PER_EXTRA_TILE
+    if _is_parallel(n) and not _SHARES_NARROW_TILES:
+        fewest = ceil_div(n, max(width, tile))
+        most = fewest + 1
+    else:
+        fewest = ceil_div(n, width)
+        most = fewest + fewest // _TILES_PER_EXTRA_TILE
     layouts = [_tiles_of(n, count) for count in range(fewest, most + 1)]
     return min(layouts, key=math.prod)  # the least padded
 

@@ -65,11 +65,20 @@ def test_tiles_cover_any_size_in_whole_groups(setting):
             assert count * (count + 1) // 2 % tuning.tiles_at_once(count, width) == 0
 
 
-def test_the_tiles_of_a_large_matrix_add_little_to_the_cube_of_its_side():
+def test_the_tiles_of_a_large_matrix_add_little_to_the_cube_of_its_side(monkeypatch):
+    monkeypatch.setattr(machine, "usable_cores", lambda: 1)
     for n in range(2000, 20_000, 97):
         count, width = tuning.tile_layout(n)
         products = count * (count * (count + 1) // 2 + count + 1)  # updates, panel and pivot
         assert 2 * width**3 * products < 1.4 * n**3
+
+
+def test_the_parallel_route_keeps_wide_tiles_where_jax_would_not_share_narrow_ones(monkeypatch):
+    with gpx.linalg.route("parallel"):
+        monkeypatch.setattr(tuning, "_SHARES_NARROW_TILES", True)
+        assert tuning.tile_layout(2000) == (14, 144)
+        monkeypatch.setattr(tuning, "_SHARES_NARROW_TILES", False)
+        assert tuning.tile_layout(2000) == (9, 224)
 
 
 def test_the_setting_is_part_of_every_programs_key():
