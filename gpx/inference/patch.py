@@ -218,6 +218,13 @@ def _usable_root(root: Float[Array, "m m"], usable: UsableRows) -> Float[Array, 
     return root * products.indicator(usable.is_usable, usable.y)[:, None]
 
 
+def _usable_strips(root: Float[Array, "m m"], usable: UsableRows) -> Triangular:
+    """Returns `_usable_root` in strips. Cutting them first spares a copy of the whole square."""
+    keep = products.indicator(usable.is_usable, usable.y)[:, None]
+    strips = zip(Triangular.of(root).strips, tuning.strip_edges(len(root)), strict=True)
+    return Triangular([strip * keep[start:stop] for strip, (start, stop) in strips], lower=True)
+
+
 def _restricted(root: Float[Array, "m m"], usable: UsableRows) -> _Solution:
     """Returns the solution for the usable rows alone."""
     root = _usable_root(root, usable)
@@ -409,11 +416,11 @@ class _Group:
         self.queries = queries
         self.number = number
         self.patches, self.usable = self._part((factors, usable))
-        roots = self.patches.roots
-        if usable is not None:
+        if usable is None:
+            self.roots = blocks.batched(Triangular.of)(self.patches.roots)
+        else:
+            self.roots = blocks.batched(_usable_strips)(self.patches.roots, self.usable)
             self.patches = self.patches._replace(**self._solution()._asdict())
-            roots = blocks.batched(_usable_root)(roots, self.usable)
-        self.roots = blocks.batched(Triangular.of)(roots)
 
     def _part(self, of_batch: Any) -> Any:
         """Returns the group's part of each array in a pytree."""
