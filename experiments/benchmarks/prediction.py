@@ -46,6 +46,7 @@ _SHORT_TURNS = 12
 _TREES = 100
 _ONE_IN = 5  # of a table's rows are kept for testing,
 _MOST_TESTED = 4000  # up to this many
+_NUDGE = 1e-3  # of a column's std
 _ROUNDING = 1e-8  # of a predictive std
 
 # A program for a new process, which may have either source. Each line of its input starts a turn.
@@ -67,8 +68,15 @@ for _ in sys.stdin:
 """
 
 
+def _made_distinct(x: pd.DataFrame) -> pd.DataFrame:
+    """Nudges the most varied column of floats, since gpx would predict a repeated row only once."""
+    name = x.select_dtypes(float).dropna(axis=1).nunique().idxmax()
+    nudges = _NUDGE * x[name].std() * np.random.default_rng(0).normal(size=len(x))
+    return x.assign(**{name: x[name] + nudges})
+
+
 class Table(NamedTuple):
-    """Training rows, and `_MANY_ROWS` drawn with replacement from the other rows."""
+    """Training rows, and `_MANY_ROWS` distinct rows that are made from the other rows."""
 
     name: str
     x: pd.DataFrame
@@ -84,7 +92,7 @@ class Table(NamedTuple):
         table = table.sample(frac=1, random_state=0)
         n = int(rows) if rows else len(table) - min(len(table) // _ONE_IN, _MOST_TESTED)
         x_test = table.iloc[n:, :-1].sample(_MANY_ROWS, replace=True, random_state=0)
-        return cls(name, table.iloc[:n, :-1], table.iloc[:n, -1], x_test)
+        return cls(name, table.iloc[:n, :-1], table.iloc[:n, -1], _made_distinct(x_test))
 
     def path(self, what: str) -> Path:
         """Returns the name of one of this table's files in --models."""

@@ -15,6 +15,7 @@ from gpx.inference.rows import Rows
 from gpx.kernels import tabular
 from gpx.learning import adam
 from gpx.methods.default import replicates, stacking
+from gpx.methods.default.ensemble import Ensemble
 from gpx.runtime import staging, tuning
 from gpx.sklearn import GPRegressor
 from tests import dense
@@ -98,6 +99,21 @@ def test_error_bars_follow_local_noise_and_survive_saving(tmp_path):
         text in repr(model)
         for text in ("an average of GPs", "held-out error: RMSE", "inputs that matter: column")
     )
+
+
+def test_a_repeated_row_is_predicted_once_and_answered_in_each_place(monkeypatch):
+    model, (_, _, x, _) = on_uneven_noise(), drawn(uneven)
+    expected = gpx.predict(model, x)
+    places = np.random.default_rng(0).integers(300, size=5000)
+    counts, predict = [], Ensemble.predict
+
+    def counting(ensemble, points):
+        counts.append(len(points))
+        return predict(ensemble, points)
+
+    monkeypatch.setattr(Ensemble, "predict", counting)
+    assert_close(gpx.predict(model, x[places]), [field[places] for field in expected], 1e-9)
+    assert counts == [len(set(places))]
 
 
 def test_far_away_the_error_bars_cover_the_range_of_the_targets():

@@ -1,7 +1,8 @@
 """Predicting at encoded inputs, in the user's units and in bounded memory.
 
 `predict_encoded` is what the public functions call. It imputes unknown cells, cuts the rows into
-chunks, pads each, and runs the method's test phase on it. Sweeps use `timed_prediction` instead.
+chunks, pads each or drops its repeats, and runs the method's test phase on it. Sweeps use
+`timed_prediction` instead.
 """
 
 import functools
@@ -10,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from gpx import methods, runtime
 from gpx.inference.selection import sites
@@ -137,25 +138,33 @@ def _prediction(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool)
     return _finished(model, result, x, z)
 
 
-def _first_rows(prediction: Prediction, count: int) -> Prediction:
-    return Prediction._make(field[:count] if field.ndim else field for field in prediction)
+def _take(prediction: Prediction, rows: Int[np.ndarray, " r"] | slice) -> Prediction:
+    return Prediction._make(field[rows] if field.ndim else field for field in prediction)
 
 
 def _padded(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
     """Predicts with the rows padded to a power of two, so that few shapes are ever compiled."""
-    length = len(x)
-    if not methods.predicts_from_patches(model.method):
-        length = max(1 << (len(x) - 1).bit_length(), _FEWEST_PADDED_ROWS)
+    length = max(1 << (len(x) - 1).bit_length(), _FEWEST_PADDED_ROWS)
     padded = x.take(np.arange(length), axis=0, mode="clip")  # repeats the last row
-    return _first_rows(_prediction(model, padded, mean_only), len(x))
+    return _take(_prediction(model, padded, mean_only), slice(len(x)))
+
+
+def _without_repeats(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
+    """Predicts each distinct row once, for a method that takes any number of rows as they are."""
+    if len(x) == 1:
+        return _prediction(model, x, mean_only)
+    first, site = sites.labels(np.nan_to_num(x, nan=np.inf))  # NaN would not equal itself
+    return _take(_prediction(model, x[first], mean_only), site)
 
 
 def _in_chunks(model: ModelState, x: Float[np.ndarray, "t C"], mean_only: bool) -> Prediction:
-    size = _CHUNK_ROWS_FOR_PATCHES if methods.predicts_from_patches(model.method) else _CHUNK_ROWS
+    has_patches = methods.predicts_from_patches(model.method)
+    size = _CHUNK_ROWS_FOR_PATCHES if has_patches else _CHUNK_ROWS
+    predict = _without_repeats if has_patches else _padded
     chunks = []
     for start in range(0, len(x), size):
         progress.note(f"{start:,} of {len(x):,} rows")
-        chunks.append(_padded(model, x[start : start + size], mean_only))
+        chunks.append(predict(model, x[start : start + size], mean_only))
     # A scalar noise variance is the same in every chunk.
     return jax.tree.map(lambda *each: np.concatenate(each) if each[0].ndim else each[0], *chunks)
 
@@ -176,7 +185,7 @@ def predict_encoded(
     if model._targets:
         return stack_targets(predict_encoded(part, x, mean_only) for part in model._targets)
     if not len(x):  # predict any one point, to learn whether the noise variance is a scalar
-        return _first_rows(_padded(model, np.ones((1, x.shape[1])), mean_only), 0)
+        return _take(_in_chunks(model, np.ones((1, x.shape[1])), mean_only), slice(0))
     if model._response is not None:
         # Cells are imputed before the likelihood, so that `sample` too has one Gaussian a row.
         model._response.require_valid(x)
