@@ -4,7 +4,7 @@ The programs have fixed shapes. This module does the irregular work around them,
 each point's patches, packs the points into those shapes, and puts the results back in order.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +22,8 @@ from gpx.runtime import progress, tuning, workers
 from gpx.types import Params
 
 T = TypeVar("T")
+# The result of `patch.begin_one`, and the root that `patch.finish_one` needs with it.
+_Begun = tuple[Float[jax.Array, " m+columns"], Float[np.ndarray, "m m"]]
 
 _POINTS_AT_ONCE = 2**18  # bounds the memory of the tables that route points to patches
 _JITTER_GROWTH = 10
@@ -260,35 +262,50 @@ def _route_new_points(cells: Cells, x: Float[np.ndarray, "t D"]) -> _Routing:
     return _Routing(cells, Rows(x, np.zeros(len(x), x.dtype)))
 
 
-def begin_one_by_one(cells: Cells, x: Float[np.ndarray, "t D"]) -> Callable[[], PatchPrediction]:
-    """Starts to predict a few new points from stored factors, with a call for each pair.
+def one_by_one(
+    several: Sequence[Cells], inputs: Sequence[Float[np.ndarray, "t D"]]
+) -> list[PatchPrediction]:
+    """Predicts a few new points from stored factors, with a call for each point and patch.
 
-    Returns:
-        A function that waits for the prediction. Until it is called the host is free, for instance
-        to start on another member of an ensemble.
+    Args:
+        several: The cells of one or more models, such as the members of an ensemble.
+        inputs: The points as each of them sees them.
     """
-    options = _options(cells)
-    pending = []
-    for point, owners in zip(x, cells.nearest_patches(x), strict=True):
-        for batch, number in cells.places[owners]:
-            factors, _ = cells.stored[batch]
-            with workers.on_device_of(factors.roots):
-                arguments = (options, cells.device_params, factors, number, point)
-                begun = runtime.dispatch(patch.begin_one, *arguments)
-            pending.append((begun, np.asarray(factors.roots)[number]))  # on a CPU, not a copy
+    # Finding a program takes about as long as starting it, so each is looked up only once.
+    programs: dict[Hashable, jax.stages.Compiled] = {}
 
-    def finish() -> PatchPrediction:
+    def begin(cells: Cells, point: Float[np.ndarray, " D"], owner: int) -> _Begun:
+        batch, number = cells.places[owner]
+        factors, _ = cells.stored[batch]
+        options = _options(cells)
+        arguments = (options, cells.device_params, factors, number, point)
+        (device,) = factors.roots.devices()
+        key = (options, factors.x.shape, device)
+        if key not in programs:
+            with workers.on(device):
+                programs[key] = runtime.compiled(patch.begin_one, *arguments)
+        root = np.asarray(factors.roots)[number]  # on a CPU, not a copy
+        return programs[key](*arguments), root
+
+    def begin_all(cells: Cells, x: Float[np.ndarray, "t D"]) -> list[_Begun]:
+        points = zip(x, cells.nearest_patches(x), strict=True)
+        return [begin(cells, point, owner) for point, owners in points for owner in owners]
+
+    def finish_all(pending: list[_Begun]) -> PatchPrediction:
         table = np.array([patch.finish_one(np.asarray(begun), root) for begun, root in pending])
-        return patch.blend(table.reshape(len(x), -1, table.shape[1]))
+        return patch.blend(table.reshape(len(inputs[0]), -1, table.shape[1]))
 
-    return finish
+    # Every call is started before any result is read, so that the host works while they run.
+    with jax.set_mesh(None), jax.disable_jit(False):
+        started = [begin_all(cells, x) for cells, x in zip(several, inputs, strict=True)]
+    return [finish_all(pending) for pending in started]
 
 
 def predict(cells: Cells, x_test: Float[Any, "t D"]) -> PatchPrediction:
     """Predicts at new points. Without stored factors, it factorises the patches that they need."""
     x = np.asarray(x_test)[:, : cells.x.shape[1]]  # without any column of known noise
     if cells.are_few(len(x)):
-        return begin_one_by_one(cells, x)()
+        return one_by_one([cells], [x])[0]
     compile_for(cells)
 
     def predict(chunk: Int[np.ndarray, " c"]) -> PatchPrediction:

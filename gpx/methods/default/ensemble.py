@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from gpx.inference import patch_runs
+from gpx.inference.cells import QueryShape
 from gpx.inference.matrices import ConditioningSet
 from gpx.inference.patchwork import Patchwork
 from gpx.inference.rows import Rows
@@ -33,6 +35,19 @@ _TINY = 1e-300  # keeps a denominator from zero
 def concatenated(trees: Sequence[Result]) -> Result:
     """Joins pytrees of the same structure along the first axis of each array."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *trees)
+
+
+def _chunks(
+    x: Float[np.ndarray, "t D"], shape: QueryShape, members: int
+) -> list[Float[np.ndarray, "c D"]]:
+    """Cuts points into calls of whole steps, so that the members' calls divide among the cores."""
+    steps = tuning.ceil_div(len(x), shape.points)
+    calls = tuning.ceil_div(steps, shape.steps)
+    if calls > 1:  # each call copies the root, which a few steps would not repay
+        cores = workers.count()
+        calls = tuning.round_up(calls, cores // math.gcd(cores, members))
+    size = shape.points * tuning.ceil_div(steps, calls)
+    return [x[start : start + size] for start in range(0, len(x), size)]
 
 
 class HeldOutPredictions(NamedTuple):
@@ -204,14 +219,15 @@ class Ensemble:
         posterior = self.members[0].posterior
         if all(member.posterior.are_few(len(x)) for member in self.members):
             # Threads would take longer to start than the work does.
-            begun = [member.begin_one_by_one(x) for member in self.members]
-            return [finish() for finish in begun]
+            posteriors = [member.posterior for member in self.members]
+            inputs = [member.host_inputs(x) for member in self.members]
+            pairs = zip(self.members, patch_runs.one_by_one(posteriors, inputs), strict=True)
+            return [member.in_target_units(raw, x) for member, raw in pairs]
         if not posterior.is_exact:
             return self.map_members(lambda place: self.members[place].predict(x))
 
         # One patch is one core's work. So that no core idles, a job is one call for one member.
-        shape = posterior.query_shape
-        chunks = np.array_split(x, tuning.ceil_div(len(x), shape.steps * shape.points))
+        chunks = _chunks(x, posterior.query_shape, len(self.members))
         jobs = itertools.product(self.members, chunks)
         patch_runs.compile_for(posterior)
         done = workers.each(lambda job: Member.predict(*job), jobs)

@@ -1,6 +1,5 @@
 """One Gaussian process of the default's mixture, which models the targets or a map of them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,16 +116,13 @@ class Member(NamedTuple):
             prediction = self.link.moments(prediction, x)
         return MemberPrediction(prediction, raw.loo_residual)
 
+    def host_inputs(self, x: Float[np.ndarray, "t D"]) -> Float[np.ndarray, "t D"]:
+        """Returns `inputs(x)` in the posterior's dtype."""
+        return self.inputs(x.astype(self.posterior.x.dtype))
+
     def predict(self, x: Float[np.ndarray, "t D"]) -> MemberPrediction:
         """Predicts on the host, from any stored factors."""
-        inputs = self.inputs(x.astype(self.posterior.x.dtype))
-        return self.in_target_units(patch_runs.predict(self.posterior, inputs), x)
-
-    def begin_one_by_one(self, x: Float[np.ndarray, "t D"]) -> Callable[[], MemberPrediction]:
-        """Starts to predict a few points from stored factors. The result waits for the answer."""
-        inputs = self.inputs(x.astype(self.posterior.x.dtype))
-        finish = patch_runs.begin_one_by_one(self.posterior, inputs)
-        return lambda: self.in_target_units(finish(), x)
+        return self.in_target_units(patch_runs.predict(self.posterior, self.host_inputs(x)), x)
 
     def predict_in_jax(self, x: Float[Array, "t D"]) -> MemberPrediction:
         """Predicts as a pure JAX function, which can be traced and differentiated."""
