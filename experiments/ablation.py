@@ -29,6 +29,7 @@ from tabulate import tabulate
 import gpx
 import small_problems
 import table_fits
+import table_scores
 import table_splits
 from gpx.methods.default import effort
 from gpx.methods.default.constants import CONSTANTS
@@ -128,7 +129,7 @@ def _fitted(fold: Fold, seed: int, **constants: int) -> gpx.Model:
 def _scores(model: gpx.Model, fold: Fold) -> tuple[float, float, float]:
     predicted = gpx.distribution(model, fold.x_test)
     forecast = table_fits.Forecast(
-        predicted.mean(), lambda: predicted.ppf(table_fits.LEVELS[:, None]).T
+        predicted.mean(), lambda: predicted.ppf(table_scores.LEVELS[:, None]).T
     )
     return table_fits.scores(forecast, fold.y_test)
 

@@ -20,7 +20,8 @@ from scipy import stats
 
 import gpx
 import table_splits
-from table_fits import CRPS_LEVELS, text_columns
+from table_fits import text_columns
+from table_scores import CRPS_LEVELS
 from table_splits import Fold
 
 CLASSES = flags.DEFINE_list("classes", "", "CSV tables whose last column has two classes.")

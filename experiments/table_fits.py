@@ -3,7 +3,9 @@
 Each model imports its own package, so that the import counts toward its time.
 """
 
+import functools
 import json
+import platform
 import sys
 import time
 import warnings
@@ -14,17 +16,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+import table_scores
 import table_splits
+from table_scores import LEVELS, Quantiles
 from table_splits import RANDOM, Fold
 
-CRPS_LEVELS = np.arange(1, 50) / 50
-LEVELS = np.r_[CRPS_LEVELS, 0.05, 0.95]
-
 _CALENDAR_FIELDS = ("dayofyear", "month", "day", "dayofweek", "hour")
-# CatBoost's errors are binned by their predictions.
-_ROWS_A_BIN = 60
-_MOST_BINS = 10
-_FEWEST_IN_A_BIN = 11
+_LIBRARIES = ("jax", "catboost", "ngboost")  # whose versions a record names, if the model used them
 
 
 class Forecast(NamedTuple):
@@ -34,11 +32,13 @@ class Forecast(NamedTuple):
       mean: the predicted means.
       quantiles: a function that gives the quantiles at `LEVELS`. Its time does not count.
       printed_rmse: the error that the model itself said it would have, if it says any.
+      way: a function that names how the quantiles were made, if the model had a choice.
     """
 
     mean: Float[np.ndarray, " t"]
-    quantiles: Callable[[], Float[np.ndarray, "t levels"]]
+    quantiles: Callable[[], Quantiles]
     printed_rmse: float | None = None
+    way: Callable[[], str] | None = None
 
 
 def text_columns(x: pd.DataFrame) -> list[str]:
@@ -79,41 +79,28 @@ def _with_calendar(x: pd.DataFrame) -> pd.DataFrame:
     return x
 
 
-def _binned_quantiles(
-    y: Float[np.ndarray, " h"], predicted: Float[np.ndarray, " h"], mean: Float[np.ndarray, " t"]
-) -> Float[np.ndarray, "t levels"]:
-    """Returns each mean plus the quantiles of held-out errors among rows with a like prediction."""
-    count = int(np.clip(len(y) // _ROWS_A_BIN, 1, _MOST_BINS))
-    edges = np.quantile(predicted, np.arange(1, count) / count)
-    errors = y - predicted
-    offsets = []
-    for number in range(count):
-        own = errors[np.searchsorted(edges, predicted) == number]
-        offsets.append(np.quantile(own if len(own) >= _FEWEST_IN_A_BIN else errors, LEVELS))
-    return mean[:, None] + np.array(offsets)[np.searchsorted(edges, mean)]
-
-
 def catboost(fold: Fold, seed: int) -> Forecast:
-    """At its defaults. Its quantiles come from a second fit, validated on a split of this kind."""
+    """At its defaults. Its quantiles come from further fits, validated on a split of this kind."""
     from catboost import CatBoostRegressor
 
+    import catboost_error_bars
+
     def prepared(x: pd.DataFrame) -> pd.DataFrame:
-        if fold.split != RANDOM:
-            x = _with_calendar(x)
+        x = _with_calendar(x)
         text = text_columns(x)
         return x.fillna(dict.fromkeys(text, "?")).astype(dict.fromkeys(text, str))
 
     x = prepared(fold.x)
+    x_test = prepared(fold.x_test)
     options = {"verbose": 0, "cat_features": text_columns(x), "allow_writing_files": False}
-    mean = CatBoostRegressor(**options).fit(x, fold.y).predict(prepared(fold.x_test))
+    mean = CatBoostRegressor(**options).fit(x, fold.y).predict(x_test)
 
-    def quantiles() -> np.ndarray:
+    @functools.cache
+    def error_bars() -> catboost_error_bars.ErrorBars:
         is_held_out = table_splits.is_held_out(fold.x, fold.split, table_splits.TEST_SEED + 1)
-        second = CatBoostRegressor(iterations=300, learning_rate=0.12, **options)
-        second.fit(x[~is_held_out], fold.y[~is_held_out])
-        return _binned_quantiles(fold.y[is_held_out], second.predict(x[is_held_out]), mean)
+        return catboost_error_bars.best(x, fold.y, is_held_out, x_test, mean, options)
 
-    return Forecast(mean, quantiles)
+    return Forecast(mean, lambda: error_bars().quantiles, way=lambda: error_bars().way)
 
 
 def ngboost(fold: Fold, seed: int) -> Forecast:
@@ -146,12 +133,16 @@ MODELS: dict[str, Callable[[Fold, int], Forecast]] = {
 
 
 def scores(forecast: Forecast, y: Float[np.ndarray, " t"]) -> tuple[float, float, float]:
-    """Returns the MSE, the CRPS (twice the mean pinball loss) and the 90% intervals' coverage."""
-    *quantiles, low, high = forecast.quantiles().T
-    errors = (y - np.array(quantiles)).T
-    pinball = np.maximum(CRPS_LEVELS * errors, (CRPS_LEVELS - 1) * errors)
-    is_covered = (low <= y) & (y <= high)
-    return np.mean((y - forecast.mean) ** 2), 2 * pinball.mean(), is_covered.mean()
+    """Returns the MSE, the CRPS and the 90% intervals' coverage."""
+    quantiles = forecast.quantiles()
+    mse = np.mean((y - forecast.mean) ** 2)
+    return mse, table_scores.crps(quantiles, y), table_scores.coverage(quantiles, y)
+
+
+def _versions() -> dict[str, str]:
+    """Returns the versions of Python and of the model's library."""
+    used = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    return {"python": platform.python_version(), **used}
 
 
 def main(path: str, split: str, name: str, seed: int, is_scored: bool) -> dict[str, Any]:
@@ -162,11 +153,14 @@ def main(path: str, split: str, name: str, seed: int, is_scored: bool) -> dict[s
         forecast = MODELS[name](fold, seed)
         if not record:
             record = {"predicted_at": time.time(), "rows": len(fold.y), "columns": fold.x.shape[1]}
+            record["versions"] = _versions()
         if not is_scored:
             return record
         if split != RANDOM and forecast.printed_rmse is not None:
             record["printed_rmse"] = forecast.printed_rmse
         by_fold.append(scores(forecast, fold.y_test))
+        if forecast.way is not None:
+            record.setdefault("error_bars", []).append(forecast.way())
     mse, crps, coverage = np.mean(by_fold, axis=0)
     return record | {"rmse": np.sqrt(mse), "crps": crps, "coverage_90": coverage}
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
@@ -32,8 +33,18 @@ def by_run(records: Iterable[Record]) -> Runs:
     return runs
 
 
-def _ratios_in_words(ratios: list[float]) -> str:
-    wins = np.sum(np.less(ratios, 1))
+def _values(records: list[Record], field: str) -> Float[np.ndarray, " tables"]:
+    return np.array([record[field] for record in records])
+
+
+def _times_in_words(own: Float[np.ndarray, " tables"], other: Float[np.ndarray, " tables"]) -> str:
+    wins = np.sum(own < other)
+    median = np.median(own / other)
+    return f"lower on {wins}; median {median:.2f}, of the sums {own.sum() / other.sum():.2f}"
+
+
+def _ratios_in_words(ratios: Float[np.ndarray, " tables"]) -> str:
+    wins = np.sum(ratios < 1)
     mean = np.exp(np.mean(np.log(ratios)))
     return (
         f"lower on {wins}; median {np.median(ratios):.3f}, mean {mean:.3f}, worst {max(ratios):.3f}"
@@ -46,9 +57,9 @@ def _good_coverage(is_shifted: bool) -> tuple[float, float]:
 
 def _row(name: str, own: list[Record], baseline: list[Record], is_shifted: bool) -> dict[str, str]:
     """Returns one run's line of the summary, given its records and the baseline's in one order."""
-    seconds = sum(record["seconds"] for record in own)
-    row = {"run": name, "tables": f"{len(own)}", "seconds": f"{seconds:.0f}"}
-    row["time ratio"] = f"{seconds / sum(record['seconds'] for record in baseline):.2f}"
+    row = {"run": name, "tables": f"{len(own)}", "seconds": f"{_values(own, 'seconds').sum():.0f}"}
+    if own != baseline:
+        row["time ratio"] = _times_in_words(_values(own, "seconds"), _values(baseline, "seconds"))
     if not all("rmse" in record for record in own):
         return row
 
@@ -56,7 +67,7 @@ def _row(name: str, own: list[Record], baseline: list[Record], is_shifted: bool)
     row["good coverage"] = f"on {sum(low <= record['coverage_90'] <= high for record in own)}"
     if own != baseline:
         for field in ("rmse", "crps"):
-            ratios = [a[field] / b[field] for a, b in zip(own, baseline, strict=True)]
+            ratios = _values(own, field) / _values(baseline, field)
             row[f"{field.upper()} ratio"] = _ratios_in_words(ratios)
     printed = [
         record["rmse"] / record["printed_rmse"] for record in own if "printed_rmse" in record

@@ -40,6 +40,9 @@ SHIFTS = flags.DEFINE_string(
     "A tab-separated file with each table's `name`, its `split` (time, group or space) and that "
     "split's `columns`. gpx is told the split, and a table with a date is also fitted without it.",
 )
+RETIME = flags.DEFINE_bool(
+    "retime", False, "Time the rivals' finished runs again, on this machine, and keep their scores."
+)
 SEED = flags.DEFINE_integer("seed", 0, "gpx's seed. The splits do not depend on it.")
 OUT = flags.DEFINE_string("out", "results/tables.jsonl", "The file of finished runs.")
 WORKER = Path(__file__).with_name("table_fits.py")
@@ -69,7 +72,10 @@ def measured(path: Path, split: str, model: str, cache: str, is_scored: bool) ->
 
 
 def finished(out: Path) -> dict[tuple[str, str], Record]:
-    """Returns the good records of this seed, by table and run. A rival's have no seed."""
+    """Returns the good records of this seed, by table and run. A rival's have no seed.
+
+    Of two records of one run, the later counts.
+    """
     lines = out.read_text().splitlines(keepends=True) if out.exists() else []
     records = [json.loads(line) for line in lines if line.endswith("}\n")]
     return {
@@ -93,18 +99,19 @@ def run_table(path: Path, split: str, out: Path, shared_cache: str) -> None:
     done = finished(out)
     with tempfile.TemporaryDirectory() as own_cache:
         for run in runs_for(path, split):
-            if (name, run) in done:
-                continue
             is_gpx = run.startswith("gpx")
+            earlier = done.get((name, run))
+            if earlier and (is_gpx or not RETIME.value):
+                continue
             model = "gpx_untold" if run == UNTOLD else run.partition(",")[0]
             if "warm" in run and not os.listdir(own_cache):
                 measured(path, split, model, own_cache, is_scored=False)
             # The cache changes only the time, so one of gpx's runs is enough to score.
             is_scored = "cache" not in run or CACHES.value[-1] in run
             cache = shared_cache if "shared" in run else own_cache
-            record = measured(path, split, model, cache, is_scored)
-            seed = SEED.value if is_gpx else None
-            line = json.dumps({"table": name, "run": run, "seed": seed, **record})
+            record = earlier or {"table": name, "run": run, "seed": SEED.value if is_gpx else None}
+            record |= measured(path, split, model, cache, is_scored and not earlier)
+            line = json.dumps(record)
             with out.open("a") as file:
                 print(line, file=file)
             print(line, file=sys.stderr)
