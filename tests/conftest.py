@@ -16,6 +16,8 @@ import pytest
 
 FAST_COMPILE = "--xla_backend_optimization_level=0"
 OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"  # faster to compile, where XLA still has it
+NO_TILED_EMITTER = "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter"  # the next best
+FEW_ROWS = 256  # in a batch of patches, whose programs then run too briefly to repay optimising
 
 
 def xla_accepts(flag):
@@ -29,8 +31,10 @@ def xla_accepts(flag):
 # With GPX_TEST_OPTIMISED set, programs are compiled as they are for users.
 given = os.environ.get("XLA_FLAGS", "")
 if not os.environ.get("GPX_TEST_OPTIMISED") and FAST_COMPILE not in given:
-    emitters = OLDER_EMITTERS if xla_accepts(OLDER_EMITTERS) else ""
+    emitters = OLDER_EMITTERS if xla_accepts(OLDER_EMITTERS) else NO_TILED_EMITTER
     os.environ["XLA_FLAGS"] = f"{FAST_COMPILE} {emitters} {given}"
+    # xdist's workers inherit this. They fill every core, so BLAS's threads would wait for a turn.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # xdist's workers and the tests' subprocesses inherit this folder, so that what one has compiled the
 # others can load. Set GPX_TEST_CACHE to a folder of your own to keep its programs for the next run.
@@ -41,7 +45,17 @@ os.environ["GPX_CACHE"] = os.environ["GPX_TEST_CACHE"]
 os.environ["MPLBACKEND"] = "agg"
 
 
-SLOWEST_FILES = ("test_grid", "test_conformance", "test_docs", "test_devices", "test_experiments")
+SLOWEST_FILES = (
+    "test_conformance",
+    "test_devices",
+    "test_docs",
+    "test_experiments",
+    "test_few_rows",
+    "test_grid",
+    "test_released",
+    "test_sklearn",
+    "test_splits",
+)
 
 
 class _QuietHandler(http.server.SimpleHTTPRequestHandler):
@@ -90,9 +104,18 @@ def optimised_learning():
 
     usual_options = compiler.options
 
+    def is_worth_optimising(function, arguments):
+        if function is patch.factorise_many:
+            patches = arguments[-1]
+            return patches.y.size > FEW_ROWS
+        if function is patch.answer_many:
+            factors = arguments[2]
+            return factors.weights.size > FEW_ROWS
+        return function is adam.one_round
+
     def options(function, arguments):
         chosen = usual_options(function, arguments)
-        if function in (adam.one_round, patch.factorise_many):
+        if is_worth_optimising(function, arguments):
             return chosen | {"xla_backend_optimization_level": 1}
         return chosen
 

@@ -1,5 +1,7 @@
 """Vecchia's approximation against the textbook formulas, and known noise in every pure function."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,11 +51,25 @@ def test_prediction_is_the_exact_one_from_the_nearest_rows_under_jit():
     assert_close(np.stack(predict(PARAMS, X_TEST)[:2]), expected)
 
 
+@functools.cache
+def exact_with_known_noise():
+    """A kernel, its hyperparameters, and the dense likelihood, gradient and predictions."""
+    kernel = gpx.kernels.se_ard + gpx.kernels.linear.on([1])
+    params = kernel.params(5)
+
+    def covariance(params):
+        return kernel(params, X, X) + jnp.diag(dense.noise(params) + Y_STD**2)
+
+    likelihood = jax.jit(jax.value_and_grad(lambda p: dense.gaussian(covariance(p), Y)))(params)
+    prior = np.diag(kernel(params, X_TEST, X_TEST))
+    moments = dense.condition(covariance(params), kernel(params, X, X_TEST), prior, Y)
+    return kernel, params, (likelihood, moments)
+
+
 @pytest.mark.parametrize("name", ["exact", "fitc", "vfe", "local", "vecchia"])
 def test_every_pure_function_takes_known_noise_and_is_exact_in_its_limit(name):
     module = getattr(gpx, name)
-    kernel = gpx.kernels.se_ard + gpx.kernels.linear.on([1])
-    params = kernel.params(5)
+    kernel, params, expected = exact_with_known_noise()
 
     def actual(params):
         # In the limit, all 12 rows are in the one cluster, or are neighbours or inducing points.
@@ -68,13 +84,7 @@ def test_every_pure_function_takes_known_noise_and_is_exact_in_its_limit(name):
         prediction = module.predict(module.train(params, *data), X_TEST)
         return jax.value_and_grad(module.log_marginal_likelihood)(params, *data), prediction[:2]
 
-    def covariance(params):
-        return kernel(params, X, X) + jnp.diag(dense.noise(params) + Y_STD**2)
-
-    likelihood = jax.jit(jax.value_and_grad(lambda p: dense.gaussian(covariance(p), Y)))(params)
-    prior = np.diag(kernel(params, X_TEST, X_TEST))
-    moments = dense.condition(covariance(params), kernel(params, X, X_TEST), prior, Y)
-    assert_close(jax.jit(actual)(params), (likelihood, moments))
+    assert_close(jax.jit(actual)(params), expected)
 
 
 def test_solvers_take_known_noise_and_ifgt_refuses_other_kernels():
