@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import SplineTransformer
 
 import gpx
-from gpx.model.fitting import log_scores
+from gpx.model.fitting import assessment, log_scores
 from tests.likelihoods.test_against_references import EXPONENTIAL
 
 N = 300
@@ -73,6 +73,13 @@ def test_the_default_learns_a_rate_over_unequal_exposures():
     of_regression = np.abs(regression.predict(splines.transform(X_TEST[:, :1])) / true - 1).mean()
     assert np.abs(rate / true - 1).mean() < 1.5 * of_regression
     assert gpx.importance(model)["years"] == 0
+
+    # One miss at the longest exposure dominates the squared error, yet the model is still useful.
+    rows = model._all_rows("the test")
+    mean = 0.01 * np.exp(np.sin(2 * X[:, 0])) * exposure
+    mean[np.argmax(exposure)] += 1.1 * np.sqrt(N) * counts.std()
+    assert not assessment.skill_warnings(model, rows, gpx.Prediction(mean, mean, mean))
+    assert assessment.skill_warnings(model, rows, gpx.Prediction(mean[::-1], mean, mean))
 
 
 def test_the_default_covers_the_truth_below_a_detection_limit():

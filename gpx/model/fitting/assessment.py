@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from gpx import likelihoods
 from gpx.distributions import learning
 from gpx.learning import splits
 from gpx.learning.splits import Split
@@ -187,6 +188,11 @@ def _has_no_skill(
     averaged = averaged or rows
     if model._response and model._response.is_bernoulli:
         return log_scores.is_no_better_than(averaged.y.mean(), np.asarray(prediction.mean), rows.y)
+    if model._response and model._response.likelihood is likelihoods.poisson:
+        # A count's variance grows with its mean, so squared error would heed only the largest.
+        deviance = log_scores.poisson_deviance(np.asarray(prediction.mean), rows.y)
+        of_constant = log_scores.poisson_deviance(averaged.y.mean(), rows.y)
+        return of_constant > 0 and deviance > calibration.USELESS_SMSE * of_constant
     squared_errors = (prediction.mean - rows.y) ** 2
     typical = np.median(squared_errors) + _TINY
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy  # which loads `optimize` and `stats` only when they are first used
+import scipy  # which loads `optimize` and `special` only when they are first used
 from jaxtyping import Float
 
 from gpx.distributions.base import Distribution
@@ -86,6 +86,11 @@ def is_no_better_than(constant: float, probability: Vector, y: Vector) -> bool:
         return -float(np.mean(np.log(of_truth)))
 
     return bool(log_loss(probability) > _USELESS_LOG_LOSS * log_loss(constant) - _LUCK / len(y))
+
+
+def poisson_deviance(mean: Vector | float, y: Vector) -> float:
+    """Returns the average over the counts y of 2 (y log(y / mean) - y + mean)."""
+    return 2 * float(np.mean(scipy.special.kl_div(y, mean)))
 
 
 def area_under_roc(probability: Vector, y: Vector) -> float:
