@@ -105,7 +105,7 @@ def measure(datasets: list[gpx.Dataset], out: Path) -> None:
     for data in datasets:
         for rival in rival_methods:
             if m := unmeasured_sizes(rival, data, out):
-                sweep(data, rival, m, runs=RIVAL_RUNS.value, time_limit_s=TIME_LIMIT.value)
+                sweep(data, [rival], m, runs=RIVAL_RUNS.value, time_limit_s=TIME_LIMIT.value)
 
 
 def main() -> None:
