@@ -77,6 +77,7 @@ def mirror(tmp_path_factory):
     os.environ["no_proxy"] = "127.0.0.1"
     yield folder
     server.shutdown()
+    server.server_close()
 
 
 @pytest.fixture
