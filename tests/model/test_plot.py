@@ -44,6 +44,10 @@ def test_new_rows_that_equal_training_rows_by_chance_are_checked_too():
     overlapping = np.arange(390, 900)
     assert list(overlapping[held_out._is_new(overlapping, distinct)]) == list(range(400, 900))
 
+    entered_twice = np.r_[distinct, distinct]
+    some_and_one_new = np.r_[distinct[:100], 900]
+    assert list(some_and_one_new[held_out._is_new(some_and_one_new, entered_twice)]) == [900]
+
 
 @pytest.mark.parametrize(("width", "panels"), [(1, 3), (2, 6), (3, 5)])
 def test_plots_and_tables_keep_names_as_text(width, panels):

@@ -23,7 +23,7 @@ _FOLDS = 5
 _MOST_ROWS = 2000  # more dots would add nothing to a plot
 _MOST_ROWS_OF_CLASSES = 20_000  # which are binned, and one class may be rare
 _FEWEST_UNSEEN = 20  # with fewer new rows than this, cross-validation says more
-_CHANCE_STDS = 3  # how far the share of rows that match by chance may exceed its estimate
+_CHANCE_STDS = 3  # how far the share of rows that match by chance may be from its estimate
 
 
 class HeldOut(NamedTuple):
@@ -130,7 +130,7 @@ def _is_new(
     chance = counts[counts > 1].sum() / len(seen)
     # Training rows match in pairs, which doubles the variance of their share.
     std = np.sqrt(chance * (1 - chance) * (2 / len(seen) + 1 / len(given)))
-    could_be_chance = np.mean(copies_seen > 0) <= chance + _CHANCE_STDS * std
+    could_be_chance = abs(np.mean(copies_seen > 0) - chance) <= _CHANCE_STDS * std
     if could_be_chance:
         return np.ones(len(given), bool)
     return copies_seen == 0
