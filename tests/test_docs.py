@@ -87,23 +87,29 @@ def test_the_site_builds_strictly_and_has_every_public_name(tmp_path):
     assert "glossari" in (tmp_path / "html/searchindex.js").read_text(encoding="utf-8")
 
 
-def test_the_headline_is_the_stored_run():
-    lines = (ROOT / "docs/results/tables/results.jsonl").read_text().splitlines()
+@pytest.mark.parametrize(("contest", "column"), [("tables", 2), ("shifted", 3)])
+def test_the_headline_is_the_stored_run(contest, column):
+    lines = (ROOT / f"docs/results/{contest}/results.jsonl").read_text().splitlines()
     records = sorted(map(json.loads, lines), key=lambda record: record["table"])
+    readme = PAGES[0].read_text()
 
-    def each(run, field):
-        return np.array([record[field] for record in records if run in record["run"]])
+    def ratios(cache, field):
+        own = [record[field] for record in records if record["run"] == f"gpx, {cache} cache"]
+        rival = [record[field] for record in records if record["run"] == "catboost"]
+        return np.divide(own, rival)
 
-    rmse, crps = (each("warm", field) / each("catboost", field) for field in ("rmse", "crps"))
-    warm, empty = (
-        each(run, "seconds").sum() / each("catboost", "seconds").sum() for run in ("warm", "empty")
-    )
-    for figures in (
-        f"lower on {np.sum(rmse < 1)} tables; median {np.median(rmse):.3f}, worst {rmse.max():.3f}",
-        f"lower on {np.sum(crps < 1)} tables; median {np.median(crps):.3f}",
-        f"{warm:.2f} with a warm cache, {empty:.2f} with an empty one",
-    ):
-        assert figures in PAGES[0].read_text()
+    def cell(measure):
+        (row,) = re.findall(rf"^\| {measure}.*", readme, re.MULTILINE)
+        return row.split("|")[column].strip()
+
+    for field in ("rmse", "crps"):
+        each = ratios("warm", field)
+        figures = f"{np.sum(each < 1)} tables; median {np.median(each):.3f}, worst {each.max():.3f}"
+        assert cell(field.upper()) == f"lower on {figures}"
+    warm, empty = ratios("warm", "seconds"), ratios("empty", "seconds")
+    medians = f"{np.median(warm):.2f} with a warm cache, {np.median(empty):.2f} with an empty one"
+    assert cell("time, median") == medians
+    assert f"on {np.sum(warm > 1)} of the {len(warm)}" in readme
 
 
 def test_links_to_headings_lead_somewhere():
