@@ -24,6 +24,7 @@ include_patterns = ["README.md", "docs/*.md", "examples/*.ipynb"]
 exclude_patterns = [".*", "results", "site"]
 nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run them
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]  # formulas as Jupyter writes them
 
 html_theme = "furo"
 html_title = "gpx"

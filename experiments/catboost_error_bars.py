@@ -102,8 +102,10 @@ def best(
     def trees(way: str, count: int) -> CatBoostRegressor:
         return CatBoostRegressor(count, _LEARNING_RATE, loss_function=_LOSSES[way], **options)
 
-    x_kept, y_kept = x[~is_held_out], y[~is_held_out]
-    x_held, y_held = x[is_held_out], y[is_held_out]
+    x_kept = x[~is_held_out]
+    y_kept = y[~is_held_out]
+    x_held = x[is_held_out]
+    y_held = y[is_held_out]
 
     like_the_default = CatBoostRegressor(**_LIKE_THE_DEFAULT, **options).fit(x_kept, y_kept)
     mean_held = like_the_default.predict(x_held)

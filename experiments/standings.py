@@ -45,6 +45,7 @@ def _errors(comparison: Comparison) -> Row:
 
 
 def _default_scores(comparison: Comparison) -> Row:
+    """Returns the default's scores other than SMSE, or none if it was not run."""
     default = _default_curve(comparison)
     if default is None:
         return {"data": comparison.title}
