@@ -124,15 +124,19 @@ def _log_likelihood(
         return float(gpx.exact.log_marginal_likelihood(model.params, x, y - y.mean()))
 
 
+def _random_rows(name: str, count: int) -> tuple[Float[np.ndarray, "n D"], Float[np.ndarray, " n"]]:
+    """Returns the inputs and targets of so many training rows of a named data set."""
+    data = gpx.load_dataset(name)
+    rows = np.random.default_rng(0).permutation(len(data.y_train))[:count]
+    return data.x_train[rows], data.y_train[rows]
+
+
 def learning() -> Figures:
     """Compares the time to learn on 2,048 rows from gpx's screened start and from the authors'."""
     screened_total_s = 0.0
     authors_total_s = 0.0
     for name in _DATASETS:
-        data = gpx.load_dataset(name)
-        rows = np.random.default_rng(0).permutation(len(data.y_train))[:2048]
-        x = data.x_train[rows]
-        y = data.y_train[rows]
+        x, y = _random_rows(name, 2048)
         screened = gpx.fit(x, y, "full", start="screened")
         authors = gpx.fit(x, y, "full", start="authors")
 
@@ -152,10 +156,7 @@ def learning() -> Figures:
 def optimisers() -> Figures:
     """Compares gpx's choice of optimiser with L-BFGS alone, for an exact GP on 512 rows."""
     for name in ("power", "kin40k", "protein", "pol"):
-        data = gpx.load_dataset(name)
-        rows = np.random.default_rng(0).permutation(len(data.y_train))[:512]
-        x = data.x_train[rows]
-        y = data.y_train[rows]
+        x, y = _random_rows(name, 512)
         chosen = gpx.fit(x, y, "full")
         lbfgs = gpx.fit(x, y, "full", optimiser="lbfgs")
 

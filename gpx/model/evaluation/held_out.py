@@ -118,6 +118,7 @@ def _is_new(
     if copies_seen.all():  # so nothing shows that any row is new
         return np.zeros(len(given), bool)
 
+    # A row that is given more often than it was trained on is new from that copy on.
     order = np.argsort(given, kind="stable")
     earlier_copies = np.empty(len(given), int)
     earlier_copies[order] = np.arange(len(given)) - np.searchsorted(given[order], given[order])
